@@ -1,0 +1,123 @@
+"""The part of the initial set that breaks a requirement, and its share of the volume."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from . import _validate, tolerances
+from ._checking import Settings
+from ._legs import check_loop
+from ._loop import Unrolled
+from ._results import Share, Subject
+from ._simulation import simulate, slacks
+from ._validate import Array
+from .errors import InputError, UndecidedError
+from .networks.network import ReluNetwork
+from .search.scheduler import Resources
+from .sets import operations
+from .sets.hybrid import HybridZonotope, as_regions, as_set
+from .sets.recipe import Affine, Block, Linear, summed
+from .sets.regions import Box
+
+_EXACT_DIMENSION = 3
+_SEARCHED_SAMPLES = 400  # each takes a search, where disturbances or bare matrices rule out simulation
+_Z95 = 1.959964
+
+
+def _extreme(value: Affine, starts: Any, sign: float, blocks: list[Block]) -> Affine:
+    """The largest (sign 1) or least (-1) entry of each group, by a tournament of ``a + relu(b - a)``."""
+    groups = [list(range(*ends)) for ends in itertools.pairwise(starts)]
+    while len(groups) < value.dim:
+        blocks.append(Linear(value.dim, value))
+        entries, identity = blocks[-1].vector(), np.eye(value.dim)
+        leaders = [index for group in groups for index in group[::2]]
+        rivals = [index for group in groups for index in group[1::2]]
+        challenged = [index - 1 for index in rivals]
+        relu = ReluNetwork([np.eye(len(rivals))] * 2, [np.zeros(len(rivals))] * 2)
+        blocks.append(relu._block(entries.mapped(sign * (identity[rivals] - identity[challenged]))))
+        gains = blocks[-1].vector().mapped(sign * identity[leaders][:, challenged])
+        value = summed([entries.mapped(identity[leaders]), gains])
+        counter = itertools.count()
+        groups = [[next(counter) for _ in group[::2]] for group in groups]
+    return value
+
+
+def violating_set(subject: Subject) -> HybridZonotope:
+    """The requirement's slack is itself a ReLU network of the trajectory; keep the starts where it is negative."""
+    loop, requirement = subject
+    unrolled = Unrolled(loop, int(requirement.last))
+    recipe = unrolled.recipe([unrolled.states[step] for step in requirement._steps])
+    condition = requirement._condition(recipe.starts[:-1])
+    slack = recipe.mapped(-condition.matrix(recipe.dim).toarray()).shifted(condition.limits)
+    blocks: list[Block] = []
+    for starts, sign in ((condition.options, -1), (condition.clauses, 1), ([0, len(condition.clauses) - 1], -1)):
+        slack = _extreme(slack, starts, sign, blocks)
+    # Regions are closed: touching breaks "avoids", and does not break the others.
+    limit = 0.0 if requirement.kind == "avoids" else -tolerances.VERDICT * float(np.abs(condition.limits).max())
+    return HybridZonotope._of(
+        operations.within(recipe.extended(blocks, unrolled.states[:1]), slack, Box(-np.inf, limit))
+    )
+
+
+def violating_share(subject: Subject, time_limit: float | None, samples: int) -> Share:
+    count = _validate.integer(samples, "samples", 1)
+    initial = subject.loop.initial
+    box = initial.bounds()
+    axes = np.flatnonzero(box.radius > tolerances.FLAT * np.abs(box.center))
+    if 0 < len(axes) <= _EXACT_DIMENSION:
+        try:
+            whole, part = (
+                Z if len(axes) == box.dim else Z.project(axes.tolist()) for Z in (initial, violating_set(subject))
+            )
+            volume = whole.volume(time_limit=time_limit)
+            if volume > 0:
+                share = min(part.volume(time_limit=time_limit) / volume, 1.0)
+                return Share(share, True, (share, share))
+        except UndecidedError:
+            pass
+    return _estimate(subject, _uniform_points(initial, box, count if len(axes) else 1), Resources(time_limit))
+
+
+def _uniform_points(initial: HybridZonotope, box: Box, count: int) -> Array:
+    """Rejection sampling, which stays uniform where the members of a union overlap."""
+    random, regions = np.random.default_rng(0), as_regions(initial, "the initial set", None, Resources())
+    if len(regions) == 1 and isinstance(regions[0], Box):
+        return random.uniform(regions[0].lower, regions[0].upper, (count, box.dim))
+    kept = np.empty((0, box.dim))
+    for _ in range(100):
+        points = random.uniform(box.lower, box.upper, (count, box.dim))
+        inside = np.any([np.all(points @ region.H.T <= region.h, axis=1) for region in regions], axis=0)
+        kept = np.vstack([kept, points[inside]])
+        if len(kept) >= count:
+            break
+    if not len(kept):
+        raise InputError("the initial set has no volume within its bounding box, so it has no shares")
+    return kept[:count]
+
+
+def _estimate(subject: Subject, points: Array, resources: Resources) -> Share:
+    loop, requirement = subject
+    if loop.plant and loop.disturbance is None and loop.noise is None and isinstance(loop.controller, ReluNetwork):
+        batches = np.array_split(points, 1 + points.size * int(requirement.last) // 2**24)
+        paths = (simulate(loop, batch, int(requirement.last), np.random.default_rng(0)) for batch in batches)
+        slack = np.hstack([slacks(requirement, states[requirement.first :]) for states in paths])
+        failures = ((slack.max(axis=0) if requirement.kind == "eventually" else slack.min(axis=0)) < 0).tolist()
+    else:
+        failures = []
+        for point in points[:_SEARCHED_SAMPLES]:
+            start = replace(loop, initial=as_set(Box(point, point), "the start"))
+            result = check_loop(start, requirement, Settings(None, resources, effort=0))
+            if result.verdict == "unknown" and resources.seconds_left() <= 0:
+                break
+            failures.append(not result)
+        if not failures:
+            raise resources.out_of_time()
+    count, share = len(failures), float(np.mean(failures))
+    middle = (share + _Z95**2 / (2 * count)) / (1 + _Z95**2 / count)
+    reach = _Z95 * math.sqrt(share * (1 - share) / count + _Z95**2 / (4 * count**2)) / (1 + _Z95**2 / count)
+    return Share(share, False, (max(middle - reach, 0.0), min(middle + reach, 1.0)), count)

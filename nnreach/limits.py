@@ -1,0 +1,21 @@
+"""Size limits. Inputs beyond them are refused at once."""
+
+from .errors import LimitError
+
+FILE_BYTES = 256 * 2**20
+TEXT_BYTES = 64 * 2**20
+PROBLEM_BYTES = 8 * 2**20
+UNPACKED_BYTES = 2**30
+NEURONS = 100_000
+WEIGHTS = 2**27
+HORIZON = 10_000
+UNROLLED_NEURONS = 10_000_000
+SEARCH_BYTES = 4 * 2**30
+GRID_POINTS = 10_000_000
+GEOMETRY_DIMENSION = 6
+
+
+def require_at_most(amount: int, limit: int, what: str) -> None:
+    """Refuse ``amount`` of ``what`` where it is beyond ``limit``."""
+    if amount > limit:
+        raise LimitError(f"{what} is {amount:,}, beyond the limit of {limit:,}")

@@ -1,0 +1,126 @@
+"""Test a claim on one region.
+
+A claim is a list of clauses that must all hold. A clause holds where one of its options does, and an
+option where each of its rows has a slack, ``offset + sign * node``, of at least the clause's level.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import tolerances
+from .forms import Forms, form_of
+from .lanes import Pointer, absolute_dot, absolute_sum, dot, inlined, kernel
+from .relaxation import ROW_HINT, Enclosure, linear_maximum, noise_of
+from .simplex import WORK, Region, copy_linear, maximise
+
+_SPLIT = tolerances.SPLIT
+_WORTHWHILE = 0.3  # of a row's range, that a cut along it must settle while neurons are still relaxed
+
+MET, OPEN, CUT_ALONG_ROW, VOID, REFUTED = range(5)
+
+ROW = np.dtype(
+    [("layer", np.int64), ("index", np.int64), ("sign", np.float64), ("offset", np.float64), ("tie", np.float64)],
+    align=True,
+)
+CLAUSE = np.dtype([(name, np.int64) for name in ("due", "group", "first_option", "last_option")], align=True)
+
+
+class Claim(NamedTuple):
+    """Clauses in the order of the layer at which they are ``due``.
+
+    Clauses of one group share a level. A clause of one row lowers its level to the least slack that
+    it meets, so the search minimises it; any other clause is proved at its level or refuted.
+    """
+
+    clauses: Any
+    size: int
+    options: Any  # the first row of each option, then the number of rows
+    rows: Any
+    levels: Any
+    witness: Any  # the factors at which a level last fell
+    growth: float  # see tolerances.GROWTH
+
+
+@inlined
+def _allowance(forms: Forms, region: Region, enclosure: Enclosure, claim: Claim, row: Any) -> float:
+    form = form_of(forms, row.layer, row.index)
+    noise = noise_of(region, enclosure, form, forms.places[row.layer].columns)
+    return noise + claim.growth * absolute_sum(form, region.width)
+
+
+@kernel
+def least_slack(forms: Forms, region: Region, enclosure: Enclosure, claim: Claim, number: int, level: float) -> float:
+    """A lower bound on a row's slack, no tighter than ``level`` needs: inf if empty, -inf if unknown."""
+    row = claim.rows[number]
+    form = form_of(forms, row.layer, row.index)
+    base = row.offset - _allowance(forms, region, enclosure, claim, row)
+    slack = base + row.sign * dot(form, region.centre, region.width) - absolute_dot(form, region.radius, region.width)
+    region.counts[WORK] += 4 * region.width
+    if not abs(slack) < np.inf:
+        return -np.inf
+    if slack < level:
+        slack = base - linear_maximum(region, enclosure, -row.sign, form, base - level, np.int64(ROW_HINT), number)
+    return slack if slack == slack else -np.inf
+
+
+@kernel
+def keep_witness(region: Region, claim: Claim) -> None:
+    for column in range(1, region.factors + 1):
+        claim.witness[column - 1] = region.point[column]
+
+
+@kernel
+def _room_above(
+    forms: Forms, region: Region, enclosure: Enclosure, claim: Claim, number: int, level: float, cut: Pointer
+) -> float:
+    """Write the cut that keeps a row's slack at ``level``, and return by how much it can be beaten."""
+    row = claim.rows[number]
+    form = form_of(forms, row.layer, row.index)
+    blur = row.tie + _SPLIT * absolute_sum(form, region.width)
+    copy_linear(region, cut, -row.sign, form)
+    cut[0] += level + blur + _allowance(forms, region, enclosure, claim, row) - row.offset
+    return maximise(region, -1.0, cut, 0.0) - blur
+
+
+@kernel
+def test_options(
+    forms: Forms, region: Region, enclosure: Enclosure, claim: Claim, number: int, known: int, exact: bool, cut: Pointer
+) -> tuple[int, int]:
+    """Test a clause of several rows on the first ``known`` layers. Also returns the row to work on."""
+    clause = claim.clauses[number]
+    level = claim.levels[clause.group]
+    nearest, nearest_slack, best_cut, best_share = -1, -np.inf, -1, 0.0 if exact else _WORTHWHILE
+    for option in range(clause.first_option, clause.last_option):
+        weakest, weakest_slack, share = -1, np.inf, 1.0
+        for index in range(claim.options[option], claim.options[option + 1]):
+            row = claim.rows[index]
+            if row.layer >= known:
+                weakest, weakest_slack, share = index, -np.inf, 0.0
+                break
+            slack = least_slack(forms, region, enclosure, claim, index, level - row.tie)
+            if slack == np.inf:
+                return VOID, index
+            if slack >= level - row.tie:
+                continue
+            if slack < weakest_slack:
+                weakest, weakest_slack = index, slack
+            room = _room_above(forms, region, enclosure, claim, index, level, cut)
+            share *= room / (room + level - slack) if room > 0 else 0.0
+            if share == 0 and exact:
+                break
+        if weakest < 0:
+            return MET, -1
+        if weakest_slack > nearest_slack:
+            nearest, nearest_slack = weakest, weakest_slack
+        if share > best_share:
+            best_cut, best_share = weakest, share
+    if best_cut >= 0:
+        _room_above(forms, region, enclosure, claim, np.int64(best_cut), level, cut)
+        return CUT_ALONG_ROW, best_cut
+    if exact and nearest >= 0:  # every option is below its level on the whole region
+        least_slack(forms, region, enclosure, claim, np.int64(nearest), np.inf)
+        keep_witness(region, claim)
+    return REFUTED if exact else OPEN, nearest

@@ -1,0 +1,246 @@
+"""The machine-level words of the kernels: raw pointers and vectors of eight floats.
+
+Affine forms are short, so a loop over one is all overhead. Here a form is padded to whole vectors,
+which LLVM lowers to whatever the processor has. Pointers spare the kernels reference counts and
+index wrapping; the Python caller owns the arrays and keeps them alive.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import operator
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import infer_getattr, intrinsic, lower_builtin, lower_getattr_generic, models, register_model
+
+from .program import LANES
+
+Pointer = Any
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[1] / "tolerances.py"]
+_FINGERPRINT = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:10]
+
+kernel: Callable[[Any], Any] = njit(**_INTERNAL)
+inlined: Callable[[Any], Any] = njit(forceinline=True, **_INTERNAL)
+primitive: Callable[[Any], Any] = intrinsic
+
+
+def entry(function: Any) -> Any:
+    """Compile a kernel that Python calls, and cache it on disk."""
+    # Numba's cache watches one file only; the name makes it follow the kernels that this one calls.
+    function.__qualname__ += "_" + _FINGERPRINT
+    return njit(cache=True, **_OPTIONS)(function)
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_lanes = _Lanes()
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+class _Records(types.CPointer):
+    """A pointer to records. Indexing it gives the record in place, which Numba's own pointer cannot."""
+
+
+register_model(_Records)(models.PointerModel)
+
+
+@lower_builtin(operator.getitem, _Records, types.Integer)
+def _record_at(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+    return builder.gep(arguments[0], [arguments[1]])
+
+
+def _pointer_to(array: Any) -> Any:
+    return (_Records if isinstance(array.dtype, types.Record) else types.CPointer)(array.dtype)
+
+
+def _call(builder: Any, name: str, result: Any, arguments: list[Any], flags: Any = ()) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{LANES}f64")
+    return builder.call(function, arguments, fastmath=flags)
+
+
+def _keep_loops_plain(builder: Any) -> None:
+    """Most loops here run once or twice; unrolling them costs time both to compile and to run."""
+    builder.function.attributes.add("optsize")
+
+
+def _address(builder: Any, pointer: Any, offset: Any) -> Any:
+    _keep_loops_plain(builder)
+    return builder.bitcast(builder.gep(pointer, [offset]), _VECTOR.as_pointer())
+
+
+class _Reference(types.Type):
+    """The address of a named tuple, so that a call passes one word instead of all its fields."""
+
+    def __init__(self, target: Any) -> None:
+        self.target = target
+        super().__init__(name=f"Reference({target})")
+
+    @property
+    def mangling_args(self) -> tuple[str, tuple[()]]:
+        return self.target.instance_class.__name__, ()
+
+
+@register_model(_Reference)
+class _ReferenceModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, manager.lookup(kind.target).get_value_type().as_pointer())
+
+
+@infer_getattr
+class _ReferenceFields(AttributeTemplate):
+    key = _Reference
+
+    def generic_resolve(self, kind: Any, name: str) -> Any:
+        return kind.target[kind.target.fields.index(name)]
+
+
+@lower_getattr_generic(_Reference)
+def _field(_: Any, builder: Any, kind: Any, value: Any, name: str) -> Any:
+    _keep_loops_plain(builder)
+    return builder.load(cgutils.gep_inbounds(builder, value, 0, kind.target.fields.index(name)))
+
+
+@primitive
+def pointers(_: Any, record: Any) -> Any:
+    """A reference, valid during the calling function, to the named tuple with pointers for its arrays."""
+    fields = [_pointer_to(kind) if isinstance(kind, types.Array) else kind for kind in record]
+    target = types.BaseTuple.from_types(fields, record.instance_class)
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        values = [
+            context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
+            for kind, value in zip(record, cgutils.unpack_tuple(builder, arguments[0]), strict=True)
+        ]
+        return cgutils.alloca_once_value(builder, context.make_tuple(builder, target, values))
+
+    return _Reference(target)(record), generate
+
+
+@primitive
+def at(_: Any, pointer: Any, offset: Any) -> Any:
+    """The pointer moved on by ``offset`` entries."""
+    return pointer(pointer, types.int64), lambda _, builder, __, a: builder.gep(a[0], [a[1]])
+
+
+@primitive
+def load(_: Any, pointer: Any, offset: Any) -> Any:
+    """The vector that starts at ``pointer[offset]``."""
+    return _lanes(pointer, types.int64), lambda _, b, __, a: b.load(_address(b, *a), align=8)
+
+
+@primitive
+def store(_: Any, pointer: Any, offset: Any, value: Any) -> Any:
+    """Write a vector from ``pointer[offset]`` on."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(builder, *arguments[:2]), align=8)
+        return context.get_dummy_value()
+
+    return types.none(pointer, types.int64, _lanes), generate
+
+
+@primitive
+def spread(_: Any, value: Any) -> Any:
+    """The vector with ``value`` in every lane."""
+
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        first = builder.insert_element(ir.Constant(_VECTOR, None), arguments[0], ir.IntType(32)(0))
+        return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+
+    return _lanes(types.float64), generate
+
+
+@primitive
+def leading(_: Any, value: Any) -> Any:
+    """The vector with ``value`` in the first lane and zeros after it."""
+    zeros, first = ir.Constant(_VECTOR, None), ir.IntType(32)(0)
+    return _lanes(types.float64), lambda _, builder, __, a: builder.insert_element(zeros, a[0], first)
+
+
+@primitive
+def fused(_: Any, left: Any, right: Any, addend: Any) -> Any:
+    """``left * right + addend``, lane by lane."""
+    return _lanes(_lanes, _lanes, _lanes), lambda _, b, __, a: _call(b, "fmuladd", _VECTOR, list(a))
+
+
+@primitive
+def absolute(_: Any, value: Any) -> Any:
+    """The absolute value of each lane."""
+    return _lanes(_lanes), lambda _, b, __, a: _call(b, "fabs", _VECTOR, list(a))
+
+
+@primitive
+def total(_: Any, value: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        start = ir.DoubleType()(-0.0)
+        return _call(builder, "vector.reduce.fadd", start.type, [start, arguments[0]], ("reassoc",))
+
+    return types.float64(_lanes), generate
+
+
+@inlined
+def padded(count: int) -> int:
+    return (count + LANES - 1) & -LANES
+
+
+@inlined
+def dot(left: Pointer, right: Pointer, width: int) -> float:
+    result = spread(0.0)
+    for start in range(0, width, LANES):
+        result = fused(load(left, start), load(right, start), result)
+    return total(result)
+
+
+@inlined
+def absolute_dot(left: Pointer, right: Pointer, width: int) -> float:
+    """The sum of ``|left| * right``."""
+    result = spread(0.0)
+    for start in range(0, width, LANES):
+        result = fused(absolute(load(left, start)), load(right, start), result)
+    return total(result)
+
+
+@inlined
+def absolute_sum(values: Pointer, width: int) -> float:
+    result = spread(0.0)
+    for start in range(0, width, LANES):
+        result = fused(absolute(load(values, start)), spread(1.0), result)
+    return total(result)
+
+
+@inlined
+def add_scaled(target: Pointer, factor: float, source: Pointer, width: int) -> None:
+    for start in range(0, width, LANES):
+        store(target, start, fused(spread(factor), load(source, start), load(target, start)))
+
+
+@inlined
+def set_scaled(target: Pointer, factor: float, source: Pointer, width: int) -> None:
+    for start in range(0, width, LANES):
+        store(target, start, fused(spread(factor), load(source, start), spread(0.0)))
+
+
+@inlined
+def clear(target: Pointer, width: int) -> None:
+    for start in range(0, width, LANES):
+        store(target, start, spread(0.0))

@@ -1,0 +1,73 @@
+"""Drive the branch and bound: the least slacks of many rows, or a proof at one level."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._validate import Array
+from .jobs import UNLIMITED, Aim, Cell, DecidingJob
+from .objective import Objective
+from .scheduler import Resources, explore
+
+_SETTLING_SECONDS = 0.4
+_SETTLING_DEPTH = 8
+_GRID = 2.0**-42  # of a row's scale; hides the last bits, which depend on the order of the search
+
+
+@dataclass
+class Levels:
+    """The levels that are proved outside the open cells, and the factors at which the first one fell."""
+
+    values: Array
+    floor: float = -np.inf
+    settle_depth: int = UNLIMITED
+    witnesses: list[Array] = field(default_factory=list)
+
+    def aim(self) -> Aim:
+        return Aim(self.values, self.floor, self.settle_depth)
+
+    def add(self, found: Any) -> None:
+        values, witness = found
+        if values[0] < self.values[0]:
+            self.witnesses = [witness]
+        self.values = np.minimum(self.values, values)
+
+    def is_decided(self) -> bool:
+        return bool(self.values[0] < self.floor)
+
+
+def settle(job: DecidingJob, cells: list[Cell], levels: Levels) -> Array:
+    """Out of time: lower the levels to what the open cells' relaxations give, or to -inf."""
+    settled = Levels(levels.values, settle_depth=0)
+    if explore(job, cells, settled, Resources(_SETTLING_SECONDS, workers=1)):
+        return np.full(len(levels.values), -np.inf)
+    return settled.values
+
+
+class Minima(NamedTuple):
+    """Lower bounds on rows, whether they are attained, and the share of the factors searched."""
+
+    values: Array
+    exact: bool
+    share: float
+
+
+def minima(objective: Objective, resources: Resources, budget: float = math.inf) -> Minima:
+    """The least slack of each row: inf on an empty set, and a lower bound beyond the time or the budget."""
+    each = np.arange(len(objective.rows) + 1)
+    job = DecidingJob(objective.program, objective.claim(each, each, each[:-1], 0.0, 0.0))
+    levels = Levels(objective.slacks.min(axis=1, initial=np.inf))
+    cells = explore(job, job.roots, levels, resources, budget)
+    exact, share = not cells, objective.share_outside(cells) if cells else 1.0
+    if cells and budget < math.inf:
+        levels.settle_depth = _SETTLING_DEPTH
+        cells = explore(job, cells, levels, resources)
+    values = settle(job, cells, levels) if cells else levels.values
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        grid = _GRID * 2.0 ** np.floor(np.log2(objective.scale))
+        rounded = np.round(values / grid) * grid
+    return Minima(np.where(np.isfinite(rounded), rounded, values), exact and not np.any(values == -np.inf), share)

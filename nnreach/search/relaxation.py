@@ -1,0 +1,185 @@
+"""Enclose every node on a region in a zonotope, without splitting.
+
+A neuron with pre-activation v in [l, u], l < 0 < u, lies in ``s v + g (1 + e)`` with slope
+s = u / (u - l), gap g = -s l / 2 and a new *symbol* e in [-1, 1]. Symbols are further columns of the
+forms. At a network's output its symbols are merged into one for each output, which keeps forms short.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import tolerances
+from .forms import Forms, compute_layer, form_of
+from .lanes import Pointer, absolute_dot, absolute_sum, at, clear, dot, inlined, kernel, padded, set_scaled
+from .program import ASSUME, LANES, RELU, Code
+from .simplex import CUTS, SUPPORT, WORK, Region, maximise
+
+_ROUNDING, _SPLIT = tolerances.ROUNDING, tolerances.SPLIT
+
+SYMBOLS = 512  # a relaxation that needs more is too loose to be worth its cost
+
+ENCLOSED, EMPTY, GAVE_UP, MUST_CUT = range(4)
+FRONTIER, UNMET, HINTS = range(3)
+NEURON_HINT, ROW_HINT, EMPTY_HINT = range(3)
+
+NEURON = np.dtype([(name, np.float64) for name in ("gap", "removable", "constant", "influence")], align=True)
+
+
+class Enclosure(NamedTuple):
+    """What the relaxation learns on a region.
+
+    ``marks[FRONTIER]`` is the first layer with a neuron that could be split: earlier forms are exact
+    and need not be computed again on a part of the region. ``marks[UNMET]`` is the node of an
+    assumption that must become a cut.
+    """
+
+    neurons: Any
+    is_symbol: Any
+    most_columns: int
+    marks: Any
+    hints: Any  # records of (kind, key, sign, count, then cut and multiplier pairs) for certificates
+    hint_room: int
+
+
+def new_enclosure(code: Code, hint_room: int) -> Enclosure:
+    sizes = code.layers["size"]
+    most_columns = code.factors + 1 + SYMBOLS + 2 * int(sizes.max())
+    is_symbol = np.ones(most_columns + 2 * LANES)
+    is_symbol[: code.factors + 1] = 0
+    neurons = np.zeros(int(sizes.sum()), NEURON)
+    return Enclosure(neurons, is_symbol, most_columns, np.zeros(3, np.int64), np.empty(hint_room + 1), hint_room)
+
+
+@kernel
+def _record_hint(region: Region, enclosure: Enclosure, kind: int, key: int, sign: float) -> None:
+    count, start = region.counts[SUPPORT], enclosure.marks[HINTS]
+    enclosure.marks[HINTS] += 4 + 2 * count
+    if enclosure.marks[HINTS] <= enclosure.hint_room:
+        hint = at(enclosure.hints, start)
+        hint[0], hint[1], hint[2], hint[3] = kind, key, sign, count
+        for index in range(count):
+            hint[4 + 2 * index], hint[5 + 2 * index] = region.support[index], region.multipliers[index]
+
+
+@kernel
+def linear_maximum(
+    region: Region, enclosure: Enclosure, sign: float, form: Pointer, enough: float, kind: int, key: int
+) -> float:
+    """Bound ``sign * form`` without its symbols, keeping the multipliers where a proof is wanted."""
+    bound = maximise(region, sign, form, enough)
+    if enclosure.hint_room > 0 and region.counts[SUPPORT] > 0:
+        _record_hint(region, enclosure, EMPTY_HINT if bound == -np.inf else kind, key, sign)
+    return bound
+
+
+@inlined
+def noise_of(region: Region, enclosure: Enclosure, form: Pointer, columns: int) -> float:
+    """How far the symbols can move a form."""
+    return absolute_dot(form, enclosure.is_symbol, padded(columns)) if columns > region.factors + 1 else 0.0
+
+
+@inlined
+def _enclose_neuron(forms: Forms, region: Region, enclosure: Enclosure, layer: int, index: int, node: int) -> int:
+    """Set a neuron's slope and gap."""
+    form, neuron = form_of(forms, layer, index), enclosure.neurons[node]
+    noise = noise_of(region, enclosure, form, forms.places[layer].columns)
+    middle, reach = dot(form, region.centre, region.width), absolute_dot(form, region.radius, region.width)
+    neuron.gap = 0.0
+    if reach + noise <= abs(middle) < np.inf:
+        forms.slope[node] = middle > 0
+        return ENCLOSED
+    low, high = middle - reach, middle + reach
+    if region.counts[CUTS] > 0:
+        sign = 1.0 if middle > 0 else -1.0
+        against = linear_maximum(region, enclosure, -sign, form, -noise, np.int64(NEURON_HINT), node)
+        along = abs(middle) + reach
+        if -noise < against:
+            along = linear_maximum(region, enclosure, sign, form, -noise, np.int64(NEURON_HINT), node)
+        if against == -np.inf or along == -np.inf:
+            return EMPTY
+        low, high = (-against, along) if middle > 0 else (-along, against)
+    below, above, size = noise - low, noise + high, absolute_sum(form, region.width)
+    if not below + above < np.inf:
+        return GAVE_UP
+    if min(below, above) <= _ROUNDING * size:
+        forms.slope[node] = above > below
+        return ENCLOSED
+    forms.slope[node] = above / (above + below)
+    neuron.gap, neuron.constant, neuron.removable = forms.slope[node] * below / 2, form[0], 0.0
+    if min(-low, high) > _SPLIT * size:
+        neuron.removable = min(-low, high) / min(below, above)
+        enclosure.marks[FRONTIER] = min(enclosure.marks[FRONTIER], layer)
+    return ENCLOSED
+
+
+@kernel
+def _enclose_neurons(code: Code, forms: Forms, region: Region, enclosure: Enclosure, layer: int) -> int:
+    spec, place = code.layers[layer], forms.places[layer]
+    columns = place.columns
+    for index in range(spec.size):
+        status = _enclose_neuron(forms, region, enclosure, layer, index, spec.node + index)
+        if status != ENCLOSED:
+            return status
+        columns += enclosure.neurons[spec.node + index].gap > 0
+    if columns > enclosure.most_columns:
+        return GAVE_UP
+    width, symbol = padded(place.columns), place.columns
+    for index in range(spec.size if columns > symbol else 0):
+        form, gap = form_of(forms, layer, index), enclosure.neurons[spec.node + index].gap
+        clear(at(form, width), padded(columns) - width)
+        if gap > 0:
+            set_scaled(form, forms.slope[spec.node + index], form, width)
+            form[0] += gap
+            form[symbol] = gap
+            symbol += 1
+    place.columns = columns
+    return ENCLOSED
+
+
+@kernel
+def _merge_symbols(forms: Forms, layer: int, size: int, first: int) -> None:
+    """Replace the symbols from column ``first`` on by one for each node, where that makes them fewer."""
+    place = forms.places[layer]
+    if place.columns - first > size:
+        for index in range(size):
+            form, noise = form_of(forms, layer, index), 0.0
+            for column in range(first, place.columns):
+                noise += abs(form[column])
+                form[column] = 0.0
+            form[first + index] = noise
+        place.columns = first + size
+
+
+@kernel
+def _test_assumptions(code: Code, forms: Forms, region: Region, enclosure: Enclosure, layer: int) -> int:
+    """Assumptions after the frontier can only show the region empty; ignoring them is sound."""
+    for index in range(code.layers[layer].size):
+        form = form_of(forms, layer, index)
+        noise = noise_of(region, enclosure, form, forms.places[layer].columns)
+        slack = noise + _SPLIT * absolute_sum(form, region.width)
+        if maximise(region, -1.0, form, -2 * slack) < -slack:
+            return EMPTY
+        if enclosure.marks[FRONTIER] > layer and maximise(region, 1.0, form, slack) > 2 * slack:
+            form[0] -= slack
+            enclosure.marks[UNMET] = index
+            return MUST_CUT
+    return ENCLOSED
+
+
+@kernel
+def enclose_layer(code: Code, forms: Forms, region: Region, enclosure: Enclosure, layer: int) -> int:
+    spec = code.layers[layer]
+    work = compute_layer(code, forms, layer, spec.size if spec.kind == RELU else 0)
+    if work < 0:
+        return GAVE_UP
+    region.counts[WORK] += work
+    if spec.kind == RELU:
+        return _enclose_neurons(code, forms, region, enclosure, layer)
+    if spec.kind == ASSUME:
+        return _test_assumptions(code, forms, region, enclosure, layer)
+    if spec.scope >= 0:
+        _merge_symbols(forms, layer, spec.size, forms.places[spec.scope].columns)
+    return ENCLOSED

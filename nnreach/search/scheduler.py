@@ -1,0 +1,188 @@
+"""Run a job's slices on this thread, on several, or on an executor, until done or out of time."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from .. import _validate
+from ..errors import InputError, NNReachError, UndecidedError
+from . import clock
+
+# Work is counted in rough arithmetic operations, about a thousand million a second.
+_FIRST_SLICE = 4 * 10**6
+_LOCAL_SLICE = 4 * 10**7
+_REMOTE_SLICE = 2 * 10**8
+_HEAVY_PASS = 10**8  # a program that costs more than this could keep Ctrl-C waiting
+_RETRIES = 3
+_POLL_SECONDS = 0.05
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass
+class Resources:
+    """The time and the processors that one query may use."""
+
+    time_limit: float | None = None
+    workers: int | None = None
+    executor: Any = None
+    progress: Callable[[float], None] | None = None
+    work_left: float = math.inf  # a limit that, unlike time, gives the same outcome on every machine
+    deadline: float = field(init=False)
+
+    def __post_init__(self) -> None:
+        if self.time_limit is not None and self.time_limit not in (0, math.inf):
+            _validate.positive(self.time_limit, "time_limit")
+        if self.workers is not None:
+            _validate.integer(self.workers, "workers", 1, 4096)
+        if not (self.executor is None or isinstance(self.executor, Executor) or hasattr(self.executor, "get_executor")):
+            raise InputError("executor must be a concurrent.futures.Executor or a Dask client")
+        self.deadline = math.inf if self.time_limit is None else clock.now() + self.time_limit
+
+    def seconds_left(self) -> float:
+        return self.deadline - clock.now() if self.work_left > 0 else 0.0
+
+    def out_of_time(self) -> UndecidedError:
+        limit = f"time limit of {self.time_limit:g} s" if self.work_left > 0 else "limit on work"
+        return UndecidedError(f"the {limit} was reached")
+
+    def attempt(self, work: float) -> Resources:
+        """Resources for one try of several: one worker, and so much work at the most."""
+        return Resources(max(self.seconds_left(), 0), workers=1, work_left=work)
+
+    def check_time(self) -> None:
+        if self.seconds_left() <= 0:
+            raise self.out_of_time()
+
+    def parallelism(self) -> int:
+        if self.workers is not None:
+            return self.workers
+        if hasattr(self.executor, "nthreads"):
+            return max(1, sum(self.executor.nthreads().values()))
+        return getattr(self.executor, "_max_workers", None) or _cores()
+
+
+class Tally(Protocol):
+    """Collects what slices find, and tells new slices what is known."""
+
+    def aim(self) -> Any: ...
+
+    def add(self, found: Any) -> None: ...
+
+    def is_decided(self) -> bool: ...
+
+
+def _run_slice(job: Any, regions: list[Any], aim: Any, budget: int, stop: Any) -> Any:
+    return job.run(regions, aim, budget, stop)
+
+
+def explore(job: Any, regions: list[Any], tally: Tally, resources: Resources, budget: float = math.inf) -> list[Any]:
+    """Work on ``regions``, and return those still open when the time, the work budget or the question ends.
+
+    A finite ``budget`` is spent on one worker, so that what it achieves does not depend on timing.
+    """
+    job.prepare()
+    light = job.pass_work < _HEAVY_PASS
+    alone = budget < math.inf or (resources.executor is None and resources.parallelism() == 1)
+    size = _LOCAL_SLICE if alone else _FIRST_SLICE
+    while light and regions and budget > 0 and resources.seconds_left() > 0 and not tally.is_decided():
+        found, regions, work = job.run(regions, tally.aim(), int(min(size, budget)))
+        tally.add(found)
+        budget -= work
+        resources.work_left -= work
+        _report(resources, regions)
+        if not alone:
+            break
+    if not regions or budget <= 0 or resources.seconds_left() <= 0 or tally.is_decided():
+        return regions
+    workers = 1 if alone else resources.parallelism()
+    if resources.executor is not None and not alone:
+        remote = resources.executor
+        pool = remote.get_executor(pure=False) if hasattr(remote, "get_executor") else remote
+        return _Farm(job, regions, tally, resources, pool, _REMOTE_SLICE, None).run(2 * workers, budget)
+    stop = np.zeros(1, np.int64)
+    with ThreadPoolExecutor(workers) as threads:
+        try:
+            # One slice more than there are threads, so that none waits for this thread's bookkeeping.
+            return _Farm(job, regions, tally, resources, threads, _LOCAL_SLICE, stop).run(
+                workers + (workers > 1), budget
+            )
+        finally:
+            stop[0] = 1
+
+
+def _report(resources: Resources, regions: list[Any]) -> None:
+    if resources.progress is not None:
+        resources.progress(1 - sum(0.5 ** len(region) for region in regions))
+
+
+@dataclass
+class _Farm:
+    """Keeps a pool busy. Invariant: each open region is waiting or is in exactly one running slice."""
+
+    job: Any
+    waiting: list[Any]
+    tally: Tally
+    resources: Resources
+    pool: Executor
+    slice_size: int
+    stop: Any
+    running: dict[Future[Any], list[Any]] = field(default_factory=dict)
+    failures: int = 0
+
+    def run(self, slices: int, budget: float) -> list[Any]:
+        self.waiting = list(self.waiting)
+        try:
+            while (self.waiting or self.running) and budget > 0:
+                if self.resources.seconds_left() <= 0 or self.tally.is_decided():
+                    break
+                while self.waiting and len(self.running) < slices:
+                    self._submit(slices - len(self.running), int(min(self.slice_size, budget)))
+                for future in wait(self.running, _POLL_SECONDS, FIRST_COMPLETED).done:
+                    budget -= self._collect(future)
+                _report(self.resources, self._open())
+            return self._open()
+        finally:
+            for future in self.running:
+                future.cancel()
+
+    def _open(self) -> list[Any]:
+        return [*self.waiting, *(region for regions in self.running.values() for region in regions)]
+
+    def _submit(self, idle: int, budget: int) -> None:
+        # Dealing from the deepest end gives each slice small and large regions alike.
+        self.waiting.sort(key=len)
+        dealt = slice((len(self.waiting) - 1) % idle, None, idle)
+        regions = self.waiting[dealt]
+        try:
+            future = self.pool.submit(_run_slice, self.job, regions, self.tally.aim(), budget, self.stop)
+        except Exception as error:
+            raise UndecidedError(f"the executor takes no more work ({error!r})") from error
+        del self.waiting[dealt]
+        self.running[future] = regions
+
+    def _collect(self, future: Future[Any]) -> int:
+        regions = self.running.pop(future)
+        try:
+            found, regions, work = future.result()
+        except NNReachError:
+            raise
+        except Exception as error:
+            self.failures += 1
+            if self.failures > _RETRIES:
+                raise UndecidedError(f"workers failed {self.failures} times, last with {error!r}") from error
+            work = 0
+        else:
+            self.tally.add(found)
+            self.resources.work_left -= work
+        self.waiting += regions
+        return work

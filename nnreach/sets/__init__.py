@@ -1,0 +1,1 @@
+"""Boxes, polytopes and hybrid zonotopes. The public names are exported by ``nnreach`` itself."""

@@ -1,0 +1,215 @@
+"""What a requirement asks of each point of a set, in the one form that all methods take."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import tolerances
+from .._validate import Array
+from .recipe import Bare, Block, Derived, Equal, Free, Network, Recipe, Within
+from .regions import Box, Region
+
+_MOST_BRIDGES = 200
+
+
+class Test(NamedTuple):
+    """Rows with the slack ``h - H x[start:]``."""
+
+    start: int
+    H: Array
+    h: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """Every clause must have an option whose rows all have a slack of at least zero.
+
+    The rows are those of the tests, in order. ``options`` holds the first row of each option and
+    ``clauses`` the first option of each clause; both end with the total.
+    """
+
+    tests: Sequence[Test]
+    options: Any
+    clauses: Any
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether each clause is a single row."""
+        return bool(len(self.options) == len(self.clauses) == self.options[-1] + 1)
+
+    def combine(self, slacks: Array) -> Any:
+        """The condition's slack from those of its rows (the first axis)."""
+        options = np.minimum.reduceat(slacks, self.options[:-1])
+        return np.maximum.reduceat(options, self.clauses[:-1]).min(axis=0)
+
+    def row_slacks(self, point: Array) -> Array:
+        return np.concatenate([h - H @ point[start : start + H.shape[1]] for start, H, h in self.tests])
+
+    @cached_property
+    def limits(self) -> Array:
+        return np.concatenate([test.h for test in self.tests])
+
+    def matrix(self, dim: int) -> Any:
+        """The rows over all coordinates, as a sparse matrix."""
+        from scipy import sparse
+
+        rows = [sparse.csr_array(H) @ sparse.eye_array(H.shape[1], dim, k=start) for start, H, _ in self.tests]
+        return sparse.vstack(rows, format="csr")
+
+    def clause_options(self) -> list[list[range]]:
+        """The rows of each option of each clause."""
+        options = [range(*ends) for ends in itertools.pairwise(self.options)]
+        return [options[first:last] for first, last in itertools.pairwise(self.clauses)]
+
+
+def _starts(sizes: Iterable[int]) -> Any:
+    return np.array([0, *itertools.accumulate(sizes)])
+
+
+def _rows(members: Sequence[Region]) -> tuple[Array, Array, list[int]]:
+    """All members' inequalities; the whole space is written as 0 <= 1."""
+    pairs = [(m.H, m.h) if len(m.h) else (np.zeros((1, m.dim)), np.ones(1)) for m in members]
+    return np.vstack([H for H, _ in pairs]), np.concatenate([h for _, h in pairs]), [len(h) for _, h in pairs]
+
+
+def row_norms(H: Array) -> Array:
+    """What ``outside`` divides rows by, to make their slacks distances."""
+    norms = np.linalg.norm(H, axis=1)
+    return np.where(norms > 0, norms, 1.0)
+
+
+def inside(members: Sequence[Region], starts: Sequence[int], once: bool = False) -> Condition:
+    """The point at each of ``starts``, or with ``once`` at one of them, is in one of the members."""
+    H, h, sizes = _rows(members)
+    tests = [Test(start, H, h) for start in starts]
+    if len(members) == 1 and (len(starts) == 1 or not once):
+        each = np.arange(len(starts) * len(h) + 1)
+        return Condition(tests, each, each)
+    clauses = [len(members) * len(starts)] if once else [len(members)] * len(starts)
+    return Condition(tests, _starts(sizes * len(starts)), _starts(clauses))
+
+
+def outside(members: Sequence[Region], starts: Sequence[int]) -> Condition:
+    """The point at each of ``starts`` is beyond a face of every member."""
+    H, h, sizes = _rows(members)
+    norms = row_norms(H)
+    H, h = -H / norms[:, None], -h / norms
+    each = np.arange(len(starts) * len(h) + 1)
+    return Condition([Test(start, H, h) for start in starts], each, _starts(sizes * len(starts)))
+
+
+def with_bridges(members: Sequence[Region]) -> list[Region]:
+    """Add boxes across the seams of touching boxes, where no member alone has any slack.
+
+    A bridge spans both boxes along one axis and their overlap along the others, so it is in their union.
+    """
+    boxes = [member for member in members if isinstance(member, Box)]
+    originals = len(boxes)
+    for index, first in enumerate(boxes):
+        for second in boxes[:index]:
+            lower, upper = np.maximum(first.lower, second.lower), np.minimum(first.upper, second.upper)
+            seams = lower == upper
+            if np.all(lower <= upper) and seams.sum() == 1 and len(boxes) < originals + _MOST_BRIDGES:
+                lower[seams] = np.minimum(first.lower, second.lower)[seams]
+                upper[seams] = np.maximum(first.upper, second.upper)[seams]
+                if not any(np.all(box.lower <= lower) and np.all(upper <= box.upper) for box in boxes):
+                    boxes.append(Box(lower, upper))
+    return [*members, *boxes[originals:]]
+
+
+@dataclass(frozen=True, eq=False)
+class Witness:
+    """A point of a set, replayed from its sources by plain evaluation."""
+
+    values: dict[Block, Array] = field(repr=False)
+    point: Array
+    slack: float
+    violates: bool  # by more than the tolerance
+    outside: bool  # by more than rounding
+
+
+def replay(
+    recipe: Recipe, condition: Condition, values: dict[Block, Array], tolerance: Array, accuracy: float
+) -> Witness | None:
+    """Recompute a point from the ``values`` of its sources; None where that is not a point of the set.
+
+    The set's own inequalities must hold to the relative ``accuracy``.
+    """
+    values = dict(values)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for block in recipe.blocks:
+            if isinstance(block, Free):
+                values[block] = np.clip(values[block], block.box.lower, block.box.upper)
+                H, h = block.region.H, block.region.h
+                size = np.abs(H) @ (np.abs(block.box.center) + block.box.radius)
+                if not np.all(H @ values[block] <= h + accuracy * size):
+                    return None
+            elif isinstance(block, Derived):
+                value = block.input.at(values)
+                if not np.isfinite(value).all():
+                    value = np.full(len(value), np.nan)
+                elif isinstance(block, Network):
+                    value = block.function(value)
+                values[block] = value if len(value) == block.dim else np.full(block.dim, np.nan)
+                if isinstance(block, Equal | Within) and not _is_kept(block, values, accuracy):
+                    return None
+        point = np.concatenate([part.at(values) for part in recipe.parts])
+        slacks = condition.row_slacks(point)
+        beyond = [bool(condition.combine(slacks + share * tolerance) < 0) for share in (1, tolerances.TIE / 4)]
+        slack = float(condition.combine(slacks))
+    return Witness(values, point, slack, *beyond) if np.isfinite(slack) else None
+
+
+def _is_kept(block: Equal | Within, values: dict[Block, Array], accuracy: float) -> bool:
+    lower, upper = (block.lower, block.upper) if isinstance(block, Within) else (0.0, 0.0)
+    sizes = {source: np.full(source.dim, np.abs(values[source]).max()) for source, _ in block.input.terms}
+    for source in sizes:
+        if isinstance(source, Bare):
+            sizes[source] = np.maximum(sizes[source], abs(source.matrices.G).sum(axis=1))
+        elif isinstance(source, Free):
+            sizes[source] = np.maximum(sizes[source], source.box.radius)
+    terms = [sizes[source] if m is None else np.abs(m) @ sizes[source] for source, m in block.input.terms]
+    room = accuracy * sum(terms, np.abs(block.input.offset))
+    return bool(np.all((lower - room <= values[block]) & (values[block] <= upper + room)))
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What a method found out about a condition's least slack over a set.
+
+    ``lower`` is a proved bound on it, with the tolerance already taken off, so a positive one is a
+    proof. ``touching`` says that it is proved not to be below minus the tolerance.
+    """
+
+    lower: float = -np.inf
+    witness: Witness | None = None
+    exact: bool = False
+    touching: bool = False
+    reason: str = ""
+    share: float | None = None
+
+    @property
+    def violated(self) -> bool:
+        return self.witness is not None and self.witness.violates
+
+
+def worse(first: Witness | None, second: Witness | None) -> Witness | None:
+    known = [witness for witness in (first, second) if witness is not None]
+    return min(known, key=lambda witness: (not witness.violates, witness.slack), default=None)
+
+
+def combined(first: Finding, second: Finding) -> Finding:
+    """The finding for the union of two sets, or for two conditions together."""
+    return Finding(
+        min(first.lower, second.lower),
+        worse(first.witness, second.witness),
+        first.exact and second.exact,
+        all(finding.touching or finding.lower > 0 for finding in (first, second)),
+        first.reason or second.reason,
+    )

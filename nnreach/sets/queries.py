@@ -1,0 +1,231 @@
+"""Send each query on a set to the method that fits it, and keep what is costly to find."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import _validate, tolerances
+from .._validate import Array
+from ..errors import EmptySetError, InputError, UndecidedError
+from ..search.scheduler import Resources
+from .assembly import Assembly
+from .charts import charts
+from .conditions import Condition, Finding, Test, combined
+from .hulls import Hull
+from .pieces import BarePiece, CompiledPieces, Piece
+from .recipe import Bare, Derived, Free, Recipe
+
+if TYPE_CHECKING:
+    from .bare import BareSearch
+
+METHODS = ("milp", "search")
+_SECOND_OPINION_SECONDS = 2.0
+
+
+def checked_method(method: str, solver: str | None) -> str | None:
+    """The solver's name for the MILP, or None for the search."""
+    if _validate.choice(method, "method", METHODS) == "milp":
+        from .milp import solver_name
+
+        return solver_name(solver)
+    if solver is not None:
+        raise InputError(f"solver={solver!r} needs method='milp': the search uses no solver")
+    return None
+
+
+class Queries:
+    """The answers that one recipe gives."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe = recipe
+        self._assembly: Assembly | None = None
+        self._bare: BareSearch | None = None
+        self._pieces: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Queries, (self.recipe,)
+
+    def assembly(self, resources: Resources | None = None) -> Assembly:
+        if self._assembly is None:
+            self._assembly = Assembly(self.recipe, resources or Resources())
+        return self._assembly
+
+    def bare(self, resources: Resources) -> BareSearch:
+        from .bare import BareSearch
+
+        if self._bare is None:
+            self._bare = BareSearch(self.assembly(resources).matrices)
+        return self._bare
+
+    def pieces(self, resources: Resources) -> Sequence[Piece]:
+        if self._pieces is None and self.recipe.is_compiled:
+            self._pieces = CompiledPieces(self.recipe, resources)
+        elif self._pieces is None:
+            search = self.bare(resources)
+            self._pieces = [BarePiece(binaries, search) for binaries in search.leaves(resources)]
+        return self._pieces
+
+    def hulls(self, matrix: Array, resources: Resources) -> list[Hull]:
+        """The hull of each piece's image under ``matrix``."""
+        hulls = []
+        for piece in self.pieces(resources):
+            resources.check_time()
+            hulls.append(piece.hull(matrix))
+        return hulls
+
+    def is_empty(self, resources: Resources) -> bool:
+        if not self.recipe.is_compiled:
+            return next(self.bare(resources).walk(resources), None) is None
+        from .proving import decide
+
+        never = Condition([Test(0, np.zeros((1, self.recipe.dim)), -np.ones(1))], np.arange(2), np.arange(2))
+        finding = decide(self.recipe, never, resources, effort=0)
+        if finding.violated or finding.lower > 0:
+            return not finding.violated
+        raise UndecidedError(f"could not tell whether the set is empty: {finding.reason}")
+
+    def least_slacks(
+        self, tests: list[Test], solver: str | None, resources: Resources
+    ) -> tuple[Array, bool, float | None]:
+        """Lower bounds on each row, whether they are attained, and the share searched."""
+        each = np.arange(sum(len(test.h) for test in tests) + 1)
+        condition = Condition(tests, each, each)
+        values: Array = np.full(len(each) - 1, -np.inf)
+        exact, share = False, None
+        try:
+            if solver is None and self.recipe.is_compiled:
+                from .extents import least_slacks
+
+                values, exact, share = least_slacks(self.recipe, condition, resources)
+            else:
+                self._least_slacks_of_matrices(condition, solver, resources, values)
+                exact, share = True, 1.0
+        except UndecidedError:
+            if resources.seconds_left() > 0:
+                raise
+        if np.any(values == np.inf):
+            raise EmptySetError("the set is empty, so it has no bounds")
+        return values, exact, share
+
+    def _least_slacks_of_matrices(
+        self, condition: Condition, solver: str | None, resources: Resources, values: Array
+    ) -> None:
+        """Tighten ``values`` in place, so that they are sound whenever the time runs out."""
+        from . import milp
+
+        matrices = (self.bare(resources) if solver is None else self._compacted(condition).assembly(resources)).matrices
+        H = condition.matrix(self.recipe.dim)
+        rows, offsets = -H @ matrices.G, condition.limits - H @ matrices.c
+        values[:] = offsets - abs(rows).sum(axis=1)
+        if solver is None:
+            values[:] = condition.limits + self.bare(resources).minima(-H.toarray(), resources)
+            return
+        for row in range(len(values)):
+            values[row] = milp.least_slack(matrices, solver, rows[[row]], offsets[[row]], [range(1)], resources).value
+
+    def _compacted(self, condition: Condition) -> Queries:
+        """The set as the MILP gets it: no stable neurons, and no steps after the last that is read."""
+        recipe = self.recipe
+        if not recipe.has_network:
+            return self
+        end = max(test.start + test.H.shape[1] for test in condition.tests)
+        parts = [
+            part if start < end else part._replace(terms=())
+            for part, start in zip(recipe.parts, recipe.starts, strict=False)
+        ]
+        return Queries(Recipe(recipe.blocks, tuple(parts), compact=True).pruned())
+
+    def decide(
+        self, condition: Condition, solver: str | None, resources: Resources, effort: float | None = None
+    ) -> Finding:
+        """Decide a condition by the MILP on ``solver``, or by the search where that is None."""
+        from . import proving
+
+        effort = proving.QUICK_EFFORT if effort is None else effort
+        if solver is None and self.recipe.is_compiled:
+            return proving.decide(self.recipe, condition, resources, effort)
+        finding = self._decide_on_matrices(condition, solver, resources)
+        if finding.violated or not self.recipe.is_compiled:
+            return finding
+        # A solver's tolerances can hide a narrow spike, so the search may veto, though never approve.
+        patience = Resources(min(_SECOND_OPINION_SECONDS, max(resources.seconds_left(), 0)), resources.workers)
+        second = proving.decide(self.recipe, condition, patience, effort)
+        if second.violated:
+            return Finding(witness=second.witness, exact=second.exact)
+        if finding.lower == math.inf and second.witness is not None:
+            return Finding(reason="the solver calls the set empty, but it has a point")
+        if second.lower <= 0 and patience.seconds_left() > 0:
+            return combined(finding, second)
+        return replace(finding, lower=min(finding.lower, second.witness.slack if second.witness else math.inf))
+
+    def _decide_on_matrices(self, condition: Condition, solver: str | None, resources: Resources) -> Finding:
+        from . import milp, solving
+
+        try:
+            if solver is None:
+                return solving.decide(
+                    self.recipe, self.assembly(resources), condition, self.bare(resources).least_slack, resources
+                )
+            assembly = self._compacted(condition).assembly(resources)
+            minimise = partial(milp.least_slack, assembly.matrices, solver)
+            return solving.decide(self.recipe, assembly, condition, minimise, resources)
+        except UndecidedError as error:
+            return Finding(reason=str(error))
+
+    def sizes(self) -> Array:
+        """Roughly how large each coordinate gets: the scale of its tolerance."""
+        if not self.recipe.is_compiled:
+            matrices = self.assembly().matrices
+            return np.abs(matrices.c) + abs(matrices.G).sum(axis=1)
+        return np.abs(self._simulated(32, np.random.default_rng(0), restricted=False)).max(axis=0, initial=0)
+
+    def _simulated(self, count: int, random: np.random.Generator, restricted: bool) -> Array:
+        """Images of ``count`` uniform factors on each chart, without those that the set excludes."""
+        found = [np.empty((0, self.recipe.dim))]
+        for chart in charts(self.recipe, Resources()):
+            program = chart.program
+            factors = random.uniform(-1, 1, (program.factors, count))
+            values = program.evaluate(factors)
+            values = values[:, program.admits(factors, values)] if restricted else values
+            blocks = {
+                b: values[program.starts[layer] : program.starts[layer + 1]] for b, layer in chart.layer_of.items()
+            }
+            offsets = [part._replace(offset=part.offset[:, None] + 0 * values[:1]) for part in self.recipe.parts]
+            found.append(np.vstack([part.at(blocks) for part in offsets]).T)
+        return np.vstack(found)
+
+    def sample(self, count: int, random: np.random.Generator) -> Array:
+        if self.recipe.is_compiled and all(
+            not isinstance(b, Bare) or not b.matrices.sizes[1] for b in self.recipe.all_blocks()
+        ):
+            for tries in (count, 8 * count + 64):
+                points = self._simulated(tries, random, restricted=True)
+                if len(points) >= count:
+                    return points[random.choice(len(points), count, replace=False)]
+        pieces = self.pieces(Resources())
+        if not len(pieces):
+            raise EmptySetError("the set is empty, so it cannot be sampled")
+        points = np.empty((count, self.recipe.dim))
+        chosen = random.integers(len(pieces), size=count)
+        for index in np.unique(chosen):  # mixtures of a piece's extreme points
+            corners = pieces[index].maximisers(random.normal(size=(min(4 * self.recipe.dim, 24), self.recipe.dim)))
+            points[chosen == index] = random.dirichlet(np.full(len(corners), 0.3), np.sum(chosen == index)) @ corners
+        return points
+
+    def pieces_are_disjoint(self) -> bool:
+        """Whether the set's point is its only source, so that each point is in one piece but for seams."""
+        sources = [block for block in self.recipe.blocks if not isinstance(block, Derived)]
+        only = len(sources) == len(self.recipe.parts) == 1 and isinstance(sources[0], Free)
+        return only and self.recipe.is_compiled and self.recipe.parts[0].block is sources[0]
+
+
+def point_tolerance(queries: Queries, point: Array) -> Array:
+    """How near a point must be to a set to count as in it."""
+    sizes = np.maximum(queries.sizes(), np.abs(point))
+    return tolerances.VERDICT * np.where(sizes > 0, sizes, sizes.max())
