@@ -42,12 +42,13 @@ class Settings:
         executor: Any,
         exact_margin: bool,
         progress: Callable[[float], None] | None = None,
+        effort: float | None = None,
     ) -> Settings:
         name = checked_method(method, solver)
         return cls(
             name,
             Resources(time_limit, workers, executor, progress),
-            math.inf if exact_margin else None,
+            math.inf if exact_margin else effort,
             time.perf_counter(),
         )
 

@@ -1,12 +1,13 @@
 """Long horizons in legs.
 
 Disturbances add factors at every step, and the search grows exponentially with them. A stable loop
-forgets its past, though: a box around the states after a few steps is a fresh start with few factors.
+forgets its past, though: a polytope around the states after a few steps is a fresh start with few factors.
 Legs can only prove; a counterexample always comes from the whole horizon.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -17,30 +18,33 @@ from ._checking import Settings, check_directly, steps_of, trajectories
 from ._loop import Loop
 from ._requirement import Requirement
 from ._results import Result, Route, Subject
+from ._simulation import simulate, spread_points
+from ._validate import Array
 from .networks.network import ReluNetwork
+from .sets.conditions import Test
 from .sets.hybrid import HybridZonotope, as_set
-from .sets.regions import Box
+from .sets.regions import Polytope, Region
 
-_LEG_STEPS = (4, 6, 8, 12)
+_LEG_STEPS = (2, 4, 8)
 _DIRECT_WORK = 2 * 10**8
 _LEG_WORK = 10**9
-_INFLATION = 1.02
+_ROOM = 0.015  # of a leg's end's width, so that its proof has slack
 
-Legs = Sequence[tuple[int, Box]]
+Legs = Sequence[tuple[int, Region]]
 
 
 def obligations(loop: Loop, requirement: Requirement, legs: Legs) -> Iterator[Subject]:
-    """For each leg, that it ends in its box and meets the requirement on the way; then the rest of the window.
+    """For each leg, that it ends in its region and meets the requirement on the way; then the rest of the window.
 
-    A window with no end has no rest: its last leg must end in the box from which it starts.
+    A window with no end has no rest: its last leg must end in the region from which it starts.
     """
     first, last = requirement.first, requirement.last
-    for steps, box in legs:
-        yield Subject(loop, Requirement("leg", "reached", (box,), steps, steps))
+    for steps, end in legs:
+        yield Subject(loop, Requirement("leg", "reached", (end,), steps, steps))
         if first < steps:
             yield Subject(loop, replace(requirement, first=first, last=steps - 1))
         first, last = max(first - steps, 0), last - steps
-        loop = replace(loop, initial=as_set(box, "a leg's box"))
+        loop = replace(loop, initial=as_set(end, "a leg's end"))
     if last < math.inf:
         yield Subject(loop, replace(requirement, first=first, last=last))
 
@@ -51,7 +55,7 @@ def check_route(loop: Loop, requirement: Requirement, legs: Legs, settings: Sett
     for confirming in (False,) if settings.solver is None else (False, True):
         results = []
         for subject in subjects:
-            results.append(check_loop(*subject, settings if confirming else settings.attempt(work)))
+            results.append(check_loop(subject.loop, subject.requirement, replace(settings, effort=0) if confirming else settings.attempt(work)))
             if not results[-1]:
                 return None
     own = [
@@ -66,8 +70,9 @@ def check_route(loop: Loop, requirement: Requirement, legs: Legs, settings: Sett
     )
 
 
-def check_loop(loop: Loop, requirement: Requirement, settings: Settings) -> Result:
-    return check(trajectories(loop, int(requirement.last)), requirement, settings)
+def check_loop(loop: Loop, requirement: Requirement, settings: Settings, steps: int = 0) -> Result:
+    """Decide a requirement on a loop; a counterexample runs on for ``steps`` where that is longer."""
+    return check(trajectories(loop, max(int(requirement.last), steps)), requirement, settings)
 
 
 def check(Z: HybridZonotope, requirement: Requirement, settings: Settings, accept_touching: bool = False) -> Result:
@@ -78,31 +83,49 @@ def check(Z: HybridZonotope, requirement: Requirement, settings: Settings, accep
         loop
         and disturbed
         and requirement.kind != "eventually"
-        and requirement.last > 2 * _LEG_STEPS[0]
+        and requirement.last > _LEG_STEPS[0]
         and settings.effort != math.inf
     ):
         quick = settings.attempt(_DIRECT_WORK)
         result = check_directly(Z, requirement, quick, accept_touching)
-        if result.verdict == "violated" or (settings.solver is None and quick.resources.seconds_left() > 0):
+        if quick.resources.seconds_left() > 0:
+            return result if settings.solver is None else check_directly(Z, requirement, settings, accept_touching)
+        if result.verdict == "violated":
             return result
         for steps in (steps for steps in _LEG_STEPS if steps < requirement.last):
             legs = _legs(loop, int(requirement.last), steps, settings)
-            if legs is None:
-                break
-            if proved := check_route(loop, requirement, legs, settings, _LEG_WORK):
+            if legs and (proved := check_route(loop, requirement, legs, settings, _LEG_WORK)):
                 return proved
     return check_directly(Z, requirement, settings, accept_touching)
 
 
 def _legs(loop: Loop, horizon: int, steps: int, settings: Settings) -> Legs | None:
-    """Boxes around the states after every so many steps; None where they cost too much."""
-    legs = []
+    """Polytopes around the states after every so many steps; None where they cost too much."""
+    legs: list[tuple[int, Region]] = []
+    random = np.random.default_rng(0)
     for _ in range((horizon - 1) // steps):
-        bounds = trajectories(loop, steps).at(steps)._bounds(None, settings.resources.attempt(_LEG_WORK))
-        if not bounds.exact:
+        normals = _normals(simulate(loop, spread_points(loop.initial, 256, random), steps, random)[-1])
+        states = trajectories(loop, steps).at(steps)._queries
+        test = Test(0, np.vstack([normals, -normals]), np.zeros(2 * len(normals)))
+        slacks, exact, _ = states.least_slacks([test], None, settings.resources.attempt(_LEG_WORK))
+        if not exact:
             return None
-        radius = _INFLATION * bounds.radius + 1e-6 * np.abs(bounds.center)
-        radius[radius == 0] = 1e-6 * (radius.max() or 1)
-        legs.append((steps, Box(bounds.center - radius, bounds.center + radius)))
-        loop = replace(loop, initial=as_set(legs[-1][1], "a leg's box"))
+        widths = np.tile(-slacks.reshape(2, -1).sum(axis=0), 2)
+        room = _ROOM * widths + 1e-6 * np.abs(slacks)
+        legs.append((steps, Polytope(test.H, np.maximum(room, 1e-9 * room.max()) - slacks)))
+        loop = replace(loop, initial=as_set(legs[-1][1], "a leg's end"))
     return legs
+
+
+def _normals(points: Array) -> Array:
+    """Directions that wrap a cloud tightly: the axes, its principal axes, and in few dimensions some between."""
+    dim = points.shape[1]
+    _, spreads, axes = np.linalg.svd(points - points.mean(axis=0), full_matrices=len(points) < dim)
+    spreads = np.append(spreads, np.zeros(dim - len(spreads)))
+    whitened = axes / np.maximum(spreads, 1e-4 * spreads[0] or 1.0)[:, None]
+    angles = np.pi / 8 * np.array([1, 2, 3, 5, 6, 7] if dim == 2 else [2, 6] if dim <= 6 else [])
+    between = [
+        np.cos(a) * first + np.sin(a) * second for first, second in itertools.combinations(whitened, 2) for a in angles
+    ]
+    normals = np.vstack([np.eye(dim), whitened, *between])
+    return normals / np.linalg.norm(normals, axis=1, keepdims=True)

@@ -10,7 +10,7 @@ from ._requirement import Requirement
 from ._validate import Array
 from .errors import InputError
 from .sets.hybrid import HybridZonotope
-from .sets.regions import Box
+from .sets.regions import Box, Region
 
 if TYPE_CHECKING:
     from .certificates.certificate import Certificate
@@ -95,12 +95,12 @@ class Subject(NamedTuple):
 
 
 class Route(NamedTuple):
-    """A proof in legs: after each number of steps the loop is in a box, from which the next leg starts.
+    """A proof in legs: after each number of steps the loop is in a region, from which the next leg starts.
 
     ``results`` answer the legs' obligations, in order.
     """
 
-    legs: tuple[tuple[int, Box], ...]
+    legs: tuple[tuple[int, Region], ...]
     results: tuple[Result, ...]
 
 

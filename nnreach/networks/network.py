@@ -180,8 +180,8 @@ class ReluNetwork:
         graph._graph = (self, inputs)
         return graph
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the network to ``path``, as .npz or .onnx."""
+    def save(self, path: str | os.PathLike[str], *, float32: bool = False) -> None:
+        """Write the network to ``path``, as .npz or .onnx; ``float32`` rounds an ONNX model for deployment."""
         from ..formats.networks import save_network
 
-        save_network(self, path)
+        save_network(self, path, float32)

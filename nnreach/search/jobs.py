@@ -153,7 +153,7 @@ class DecidingJob(_Job):
         enclosure = new_enclosure(self.code, hint_room)
         sizes = self.code.layers["size"]
         # Exact layers too keep room for symbols that they turn out not to need.
-        spare = _SPARE_NUMBERS + int(((sizes + 4) * (sizes + 8))[self.code.layers["kind"] == RELU].sum())
+        spare = _SPARE_NUMBERS + int(((sizes + 4) * (sizes + 8)).sum())
         forms = new_forms(self.code, self.width, min(spare, 16 * _SPARE_NUMBERS), _flag(stop))
         return self.code, forms, self._region(), enclosure, claim, new_path(self.width, self.capacity)
 
@@ -193,12 +193,14 @@ class ExplainingJob(DecidingJob):
         self.prepare()
         self._kept = self._memory(np.zeros(1), 2**22, None)
 
-    def explain(self, cell: Cell) -> tuple[list[Cell], Array]:
-        """The two halves of a cell, or else the hints that close it at level zero."""
-        _, _, _, enclosure, claim, _ = self._kept
+    def explain(self, cell: Cell) -> tuple[list[Cell], Array, dict[int, float]]:
+        """The two halves of a cell, or else the hints that close it at level zero and the relaxed nodes' slopes."""
+        _, forms, _, enclosure, claim, _ = self._kept
+        enclosure.neurons["gap"] = 0
         halves = self._descend(self._kept, cell, Aim(claim.levels), -1)
         if claim.levels[0] < 0:
             raise UndecidedError("the margin is too small for a proof")
         if enclosure.marks[HINTS] > enclosure.hint_room:
             raise UndecidedError("a leaf of the proof needs too many multipliers")
-        return halves, enclosure.hints[: enclosure.marks[HINTS]]
+        slopes = {int(node): float(forms.slope[node]) for node in np.flatnonzero(enclosure.neurons["gap"])}
+        return halves, enclosure.hints[: enclosure.marks[HINTS]], slopes

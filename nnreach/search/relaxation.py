@@ -141,13 +141,15 @@ def _enclose_neurons(code: Code, forms: Forms, region: Region, enclosure: Enclos
 
 @kernel
 def _merge_symbols(forms: Forms, layer: int, size: int, first: int) -> None:
-    """Replace the symbols from column ``first`` on by one for each node, where that makes them fewer."""
+    """Replace the symbols from column ``first`` on by one for each node."""
     place = forms.places[layer]
-    if place.columns - first > size:
+    if place.columns > first:
         for index in range(size):
             form, noise = form_of(forms, layer, index), 0.0
             for column in range(first, place.columns):
                 noise += abs(form[column])
+                form[column] = 0.0
+            for column in range(place.columns, padded(first + size)):
                 form[column] = 0.0
             form[first + index] = noise
         place.columns = first + size
@@ -172,7 +174,7 @@ def _test_assumptions(code: Code, forms: Forms, region: Region, enclosure: Enclo
 @kernel
 def enclose_layer(code: Code, forms: Forms, region: Region, enclosure: Enclosure, layer: int) -> int:
     spec = code.layers[layer]
-    work = compute_layer(code, forms, layer, spec.size if spec.kind == RELU else 0)
+    work = compute_layer(code, forms, layer, spec.size if spec.kind == RELU or spec.scope >= 0 else 0)
     if work < 0:
         return GAVE_UP
     region.counts[WORK] += work

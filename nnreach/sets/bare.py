@@ -23,7 +23,7 @@ _PRUNING_TRIAL = 400  # programs for one direction, after which listing the leav
 
 
 class Minimum(NamedTuple):
-    """A lower bound, inf on an empty set, and the factors that attain it."""
+    """A lower bound and the factors that attain it. With no factors it is the cutoff: inf on an empty set."""
 
     value: float
     factors: Array | None
@@ -135,7 +135,7 @@ class BareSearch:
         for direction in directions if self._leaves is None else ():
             rows = sparse.csr_array(direction[None] @ self._generators)
             found = self.least_slack(
-                rows, np.array([direction @ self.matrices.c]), [range(1)], resources, _PRUNING_TRIAL
+                rows, np.array([direction @ self.matrices.c]), [range(1)], resources, programs=_PRUNING_TRIAL
             )
             if found is None:
                 break
@@ -150,7 +150,7 @@ class BareSearch:
         return least
 
     def least_slack(
-        self, rows: Any, offsets: Array, options: Sequence[range], resources: Resources, programs: float = math.inf
+        self, rows: Any, offsets: Array, options: Sequence[range], resources: Resources, cutoff: float = math.inf, programs: float = math.inf
     ) -> Minimum | None:
         """Minimise the best option's least slack, ``offsets + rows @ factors``; None after so many ``programs``.
 
@@ -163,7 +163,7 @@ class BareSearch:
         program.set_cost(np.eye(1, program.width, program.width - 1)[0])
         row_numbers = np.arange(len(offsets), dtype=np.int32) + program.nc
         starts = [option.start for option in options]
-        best = Minimum(math.inf, None)
+        best = Minimum(cutoff, None)
         roots = [np.zeros(program.nb, np.int8)] if self._leaves is None else self._leaves
         stack: list[tuple[Any, list[int]]] = [(root, [0] if len(offsets) == 1 else []) for root in roots]
         while stack:

@@ -15,6 +15,7 @@ from .regions import Polytope
 Oracle = Callable[[Array], Array]  # a maximiser for each direction, one a row
 _MOST_ROUNDS = 200
 _ROUNDING = 1e-13
+_THIN = 1e-6
 
 
 class Hull(NamedTuple):
@@ -68,6 +69,18 @@ def hull_of(points: Array) -> Hull:
     H /= np.linalg.norm(H, axis=1, keepdims=True)
     volume = volume * np.prod(spreads) * np.prod(units) if thick.all() else 0.0
     return Hull(points[corners], rank, H, (points @ H.T).max(axis=0), float(volume), triangles)
+
+
+def polygon_hull(corners: Array) -> Hull:
+    """The hull of a convex polygon's corners in order, which needs no Qhull unless it is nearly flat."""
+    edges = np.concatenate([corners[1:], corners[:1]]) - corners
+    offsets = corners - corners[0]
+    area = float(offsets[:, 0] @ edges[:, 1] - offsets[:, 1] @ edges[:, 0]) / 2
+    lengths = np.hypot(*edges.T)
+    if abs(area) <= _THIN * lengths.max() * max(lengths.max(), _THIN * np.abs(corners).max()) or lengths.min() <= _THIN * lengths.max():
+        return hull_of(corners)
+    H = edges[:, ::-1] * [1, -1] / (np.sign(area) * lengths[:, None])
+    return Hull(corners if area > 0 else corners[::-1], 2, H, (corners @ H.T).max(axis=0), abs(area), None)
 
 
 def hull_from(oracle: Oracle, dim: int) -> Hull:

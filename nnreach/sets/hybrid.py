@@ -291,16 +291,13 @@ class HybridZonotope:
         progress : callable, optional
             Called now and then with the share of the search tree that is done.
         """
-        return self._bounds(checked_method(method, solver), Resources(time_limit, workers, executor, progress))
-
-    def _bounds(self, solver: str | None, resources: Resources) -> Bounds:
-        recipe = self._recipe
+        recipe, resources = self._recipe, Resources(time_limit, workers, executor, progress)
         signs = {dim: np.kron(np.eye(dim), [[-1.0], [1.0]]) for dim in {part.dim for part in recipe.parts}}
         tests = [
             Test(start, signs[p.dim], np.zeros(2 * p.dim))
             for start, p in zip(recipe.starts, recipe.parts, strict=False)
         ]
-        values, exact, share = self._queries.least_slacks(tests, solver, resources)
+        values, exact, share = self._queries.least_slacks(tests, checked_method(method, solver), resources)
         lower, upper = values[::2], -values[1::2]
         return Bounds(np.minimum(lower, upper) + 0.0, np.maximum(lower, upper) + 0.0, exact, share)
 

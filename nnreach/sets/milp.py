@@ -18,6 +18,7 @@ from .bare import Minimum
 from .matrices import Matrices
 
 _FEASIBILITY = tolerances.SOLVER_FEASIBILITY
+_HIGHS_HEURISTICS = ("feasibility_jump", "rins", "rens", "root_reduced_cost")
 
 
 def solver_name(solver: str | None) -> str:
@@ -32,7 +33,7 @@ def solver_name(solver: str | None) -> str:
     return name
 
 
-def _options(solver: str, seconds: float, presolve: bool) -> dict[str, Any]:
+def _options(solver: str, seconds: float, presolve: bool, heuristics: bool) -> dict[str, Any]:
     """A zero gap, tight tolerances and the time limit, in each solver's words."""
     limit = min(seconds, 1e9)
     if solver == "HIGHS":
@@ -43,6 +44,7 @@ def _options(solver: str, seconds: float, presolve: bool) -> dict[str, Any]:
             "mip_feasibility_tolerance": 10 * _FEASIBILITY,
             "primal_feasibility_tolerance": 10 * _FEASIBILITY,
             "presolve": "on" if presolve else "off",
+            **{f"mip_heuristic_run_{name}": heuristics for name in _HIGHS_HEURISTICS},
         }
     known: dict[str, dict[str, Any]] = {
         "SCIPY": {"scipy_options": {"time_limit": limit, "mip_rel_gap": 0.0, "presolve": presolve}},
@@ -69,16 +71,17 @@ def _gap(problem: Any) -> float:
     return 0.0
 
 
-def _solve(problem: Any, solver: str, resources: Resources) -> bool:
+def _solve(problem: Any, solver: str, resources: Resources, expect_solution: bool) -> bool:
     """Whether the problem has an optimum, or else is infeasible; any other end raises."""
     import cvxpy as cp
 
-    for presolve in (True, False):  # presolve has been known to call feasible problems infeasible
+    # Presolve has been known to call feasible problems infeasible, so only a run without it may.
+    for presolve in (True, False) if expect_solution else (False,):
         resources.check_time()
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                problem.solve(solver=solver, warm_start=False, **_options(solver, resources.seconds_left(), presolve))
+                problem.solve(solver=solver, warm_start=False, **_options(solver, resources.seconds_left(), presolve, expect_solution))
             status = problem.status
         except cp.error.SolverError as error:
             status = f"an error ({error})"
@@ -91,9 +94,9 @@ def _solve(problem: Any, solver: str, resources: Resources) -> bool:
 
 
 def least_slack(
-    matrices: Matrices, solver: str, rows: Any, offsets: Array, options: Sequence[range], resources: Resources
+    matrices: Matrices, solver: str, rows: Any, offsets: Array, options: Sequence[range], resources: Resources, cutoff: float = math.inf
 ) -> Minimum:
-    """Minimise the best option's least slack, ``offsets + rows @ factors``, over the set."""
+    """Minimise the best option's least slack, ``offsets + rows @ factors``, over the set, if it is below ``cutoff``."""
     import cvxpy as cp
 
     ng, nb, nc = matrices.sizes
@@ -110,6 +113,8 @@ def least_slack(
     level = cp.Variable()
     lowest = max(float(np.min((offsets - reach)[option])) for option in options) / unit
     constraints.append(level >= lowest)
+    if cutoff < math.inf:
+        constraints.append(level <= cutoff / unit)
     for option in options:
         own = slice(option.start, option.stop)
         if len(option) == 1:
@@ -119,8 +124,8 @@ def least_slack(
             release = np.maximum((offsets + reach)[own] / unit - lowest, 0)
             constraints += [cp.sum(chosen) == 1, slacks[own] <= level + cp.multiply(release, 1 - chosen)]
     problem = cp.Problem(cp.Minimize(level), constraints)
-    if not _solve(problem, solver, resources):
-        return Minimum(math.inf, None)
+    if not _solve(problem, solver, resources, cutoff == math.inf):
+        return Minimum(cutoff, None)
     solution = np.clip(spare @ factors.value, -1, 1)
     solution[ng:] = np.sign(solution[ng:])
     return Minimum((problem.value - _gap(problem)) * unit, solution)

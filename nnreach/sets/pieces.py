@@ -13,7 +13,7 @@ import numpy as np
 from .._validate import Array
 from ..search.scheduler import Resources, explore
 from .charts import Chart, charts
-from .hulls import Hull, hull_from, hull_of
+from .hulls import Hull, hull_from, hull_of, polygon_hull
 from .recipe import Affine, Bare, Free, Recipe
 from .regions import Box, Polytope
 
@@ -44,7 +44,8 @@ class FactorPiece:
 
             corners = polygon(self.rows, self.limits)
             if len(corners) > 2:
-                return hull_of((corners @ self.generators.T + self.centre) @ matrix.T)
+                image = (corners @ self.generators.T + self.centre) @ matrix.T
+                return polygon_hull(image) if len(matrix) == 2 else hull_of(image)
         return hull_from(lambda directions: self.maximisers(directions @ matrix) @ matrix.T, len(matrix))
 
     def recipe(self) -> Recipe:

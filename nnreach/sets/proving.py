@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -66,6 +67,16 @@ def decide(recipe: Recipe, condition: Condition, resources: Resources, effort: f
     return finding or Finding(lower=math.inf, exact=True)
 
 
+def simulate(recipe: Recipe, condition: Condition, resources: Resources) -> Finding:
+    """The worst point that simulation finds on the set's first program. It proves nothing."""
+    with suppress(UndecidedError):
+        for chart, objective in posed(recipe, condition, resources):
+            prover = _Prover(recipe, condition, chart, objective, resources, 0)
+            prover.polish()
+            return Finding(witness=prover.witness)
+    return Finding()
+
+
 def _has_choices(recipe: Recipe) -> bool:
     return recipe.full_sizes[1] > sum(getattr(block, "neurons", 0) for block in recipe.blocks)
 
@@ -87,12 +98,11 @@ class _Prover:
         self.witness: Witness | None = None
         self.factors: Array | None = None
         self.job = DecidingJob(objective.program, claim_of(objective, condition, -1.0))
+        if objective.points.shape[1]:
+            self._consider(objective.points[:, condition.combine(objective.slacks).argmin()])
 
     def run(self) -> Finding:
-        objective = self.objective
-        if objective.points.shape[1]:
-            self._consider(objective.points[:, self.condition.combine(objective.slacks).argmin()])
-        if objective.overflows.any():
+        if self.objective.overflows.any():
             return Finding(witness=self.witness, reason="the states overflow the range of floating-point numbers")
         try:
             finding = self._minimise() if self.condition.is_convex else self._bracket()
@@ -108,7 +118,7 @@ class _Prover:
         if witness is not None and worse(self.witness, witness) is witness:
             self.witness, self.factors = witness, factors
 
-    def _polish(self) -> None:
+    def polish(self) -> None:
         if self.factors is not None and self.resources.seconds_left() > 0:
             self._consider(self.objective.polish(self.factors, self.condition.combine))
 
@@ -141,14 +151,14 @@ class _Prover:
         levels = Levels(np.array([self._least_seen()]))
         cells = self._explore(self.job, self.job.roots, levels, self.effort)
         if cells:
-            self._polish()
+            self.polish()
             if self._is_violated():
                 return Finding()
             least = min(levels.values[0], self._least_seen())
             levels = Levels(np.array([min(least, PROVED_SHARE * least)]), floor=0.0)
             cells = self._explore(self.job, cells, levels)
         if cells and levels.is_decided():
-            self._polish()
+            self.polish()
             return Finding()
         return self._interrupted(self.job, cells, levels) if cells else self._proved(float(levels.values[0]))
 
@@ -159,7 +169,7 @@ class _Prover:
 
     def _bracket(self) -> Finding:
         """Clauses with options: prove a share of the least slack seen, else the least that counts."""
-        self._polish()
+        self.polish()
         least_level = float(self.objective.tolerance.min())
         first = PROVED_SHARE * min(self._least_seen(), float(self.objective.scale.max()))
         for level in (first, least_level) if first > least_level else (least_level,):
@@ -194,7 +204,7 @@ class _Prover:
         cells, levels = self._attempt(job, 0.0)
         if not levels.is_decided():
             return self._interrupted(job, cells, levels) if cells else replace(finding, touching=True)
-        self._polish()
+        self.polish()
         while self.witness is not None and self._is_violated():  # a deeper violation is a clearer one
             before = self.witness.slack
             self._attempt(job, 8 * before, min(self.effort, 100 * QUICK_EFFORT))

@@ -16,7 +16,7 @@ from ..errors import EmptySetError, InputError, UndecidedError
 from ..search.scheduler import Resources
 from .assembly import Assembly
 from .charts import charts
-from .conditions import Condition, Finding, Test, combined
+from .conditions import Condition, Finding, Test, combined, worse
 from .hulls import Hull
 from .pieces import BarePiece, CompiledPieces, Piece
 from .recipe import Bare, Derived, Free, Recipe
@@ -25,7 +25,8 @@ if TYPE_CHECKING:
     from .bare import BareSearch
 
 METHODS = ("milp", "search")
-_SECOND_OPINION_SECONDS = 2.0
+_EXACT_SECONDS = 2.0  # that a solver spends on an exact margin unasked
+_VETO_WORK = 3 * 10**8
 
 
 def checked_method(method: str, solver: str | None) -> str | None:
@@ -147,34 +148,36 @@ class Queries:
         """Decide a condition by the MILP on ``solver``, or by the search where that is None."""
         from . import proving
 
+        seconds = effort if effort in (0, math.inf) else _EXACT_SECONDS
         effort = proving.QUICK_EFFORT if effort is None else effort
-        if solver is None and self.recipe.is_compiled:
+        if not self.recipe.is_compiled:
+            return self._decide_on_matrices(condition, solver, resources, seconds, math.inf)
+        if solver is None:
             return proving.decide(self.recipe, condition, resources, effort)
-        finding = self._decide_on_matrices(condition, solver, resources)
-        if finding.violated or not self.recipe.is_compiled:
+        simulated = proving.simulate(self.recipe, condition, resources)
+        if simulated.violated and effort < math.inf:
+            return simulated
+        seen = simulated.witness.slack if simulated.witness else math.inf
+        finding = self._decide_on_matrices(condition, solver, resources, seconds, seen)
+        finding = replace(finding, witness=worse(finding.witness, simulated.witness))
+        if finding.violated:
             return finding
         # A solver's tolerances can hide a narrow spike, so the search may veto, though never approve.
-        patience = Resources(min(_SECOND_OPINION_SECONDS, max(resources.seconds_left(), 0)), resources.workers)
-        second = proving.decide(self.recipe, condition, patience, effort)
+        veto = Resources(None, workers=1, work_left=_VETO_WORK) if resources.seconds_left() > 0 else resources
+        second = proving.decide(self.recipe, condition, veto, proving.QUICK_EFFORT)
         if second.violated:
             return Finding(witness=second.witness, exact=second.exact)
-        if finding.lower == math.inf and second.witness is not None:
-            return Finding(reason="the solver calls the set empty, but it has a point")
-        if second.lower <= 0 and patience.seconds_left() > 0:
+        if second.lower <= 0 and veto.seconds_left() > 0:
             return combined(finding, second)
-        return replace(finding, lower=min(finding.lower, second.witness.slack if second.witness else math.inf))
+        return replace(finding, witness=worse(finding.witness, second.witness))
 
-    def _decide_on_matrices(self, condition: Condition, solver: str | None, resources: Resources) -> Finding:
+    def _decide_on_matrices(self, condition: Condition, solver: str | None, resources: Resources, seconds: float, seen: float) -> Finding:
         from . import milp, solving
 
         try:
-            if solver is None:
-                return solving.decide(
-                    self.recipe, self.assembly(resources), condition, self.bare(resources).least_slack, resources
-                )
-            assembly = self._compacted(condition).assembly(resources)
-            minimise = partial(milp.least_slack, assembly.matrices, solver)
-            return solving.decide(self.recipe, assembly, condition, minimise, resources)
+            assembly = (self if solver is None else self._compacted(condition)).assembly(resources)
+            minimise = self.bare(resources).least_slack if solver is None else partial(milp.least_slack, assembly.matrices, solver)
+            return solving.decide(self.recipe, assembly, condition, minimise, resources, seconds, seen)
         except UndecidedError as error:
             return Finding(reason=str(error))
 

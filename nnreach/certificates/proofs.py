@@ -1,0 +1,108 @@
+"""Record the search's tree, with the multipliers at its leaves."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .. import tolerances
+from .._checking import trajectories
+from .._legs import obligations
+from .._results import Result, Subject
+from .._validate import Array
+from ..errors import CertificateError
+from ..search.jobs import ExplainingJob
+from ..search.program import RELU
+from ..search.relaxation import EMPTY_HINT, NEURON_HINT
+from ..search.scheduler import Resources
+from ..sets import conditions
+from ..sets.hybrid import HybridZonotope
+from ..sets.proving import posed
+from ..sets.regions import Polytope
+from . import checker, statement
+
+_MOST_NODES = 10**6
+_MOST_SHIFT = 1000  # tolerances of slack at each leaf, so that the checker's own rounding has room
+
+
+def proof(subject: Subject, result: Result, resources: Resources) -> dict[str, Any]:
+    """The proof for a result that holds, whichever method found it."""
+    loop, requirement = subject
+    if result._route is None:
+        return {"trees": _trees(subject, result.margin or 0.0, resources)}
+    # The checker's legs end in polytopes, and so do these: the factors must be the same.
+    legs = [(steps, Polytope(end.H, end.h)) for steps, end in result._route.legs]
+    parts = zip(obligations(loop, requirement, legs), result._route.results, strict=True)
+    return {
+        "legs": [{"steps": steps, "end": statement.enclosed(end)} for steps, end in legs],
+        "parts": [proof(own, part, resources) for own, part in parts],
+    }
+
+
+def _trees(subject: Subject, margin: float, resources: Resources) -> list[list[Any]]:
+    loop, requirement = subject
+    states: HybridZonotope = trajectories(loop, int(requirement.last))
+    starts = [states._recipe.starts[step] for step in requirement._steps]
+    regions, avoids = requirement.regions, requirement.kind == "avoids"
+    if any(not len(region.h) for region in regions):
+        raise CertificateError("a region with no finite limit cannot be certified")
+    condition = conditions.outside(regions, starts) if avoids else conditions.inside(regions, starts, requirement.kind == "eventually")
+    H = np.vstack([region.H for region in regions])
+    row_scales = conditions.row_norms(H) if avoids else np.ones(len(H))
+    trees = []
+    for _, objective in posed(states._recipe, condition, resources):
+        if objective.program.factors > checker.MOST_FACTORS:
+            raise CertificateError(f"a proof may have {checker.MOST_FACTORS} free factors at the most")
+        shift = float(np.clip(margin / 4 / objective.tolerance.max(), 0.5, _MOST_SHIFT))
+        claim = objective.claim(condition.options, condition.clauses, 0, -shift, tolerances.GROWTH)
+        recorder = _Recorder(ExplainingJob(objective.program, claim), requirement.first, int(requirement.last), row_scales)
+        trees.append(recorder.tree(resources))
+    return trees
+
+
+class _Recorder:
+    """Translates the kernel's numbering of cuts, neurons and rows into the certificate's."""
+
+    def __init__(self, job: ExplainingJob, first: int, last: int, row_scales: Array) -> None:
+        self._job, self._first, self._row_scales = job, first, row_scales
+        is_neuron = np.repeat(job.code.layers["kind"] == RELU, job.code.layers["size"])
+        self._neuron_of = np.cumsum(is_neuron) - 1
+        self._neurons = int(is_neuron.sum()) // max(last, 1)
+
+    def tree(self, resources: Resources) -> list[Any]:
+        nodes: list[Any] = []
+        waiting = list(self._job.roots)
+        while waiting:
+            resources.check_time()
+            if len(nodes) > _MOST_NODES:
+                raise CertificateError(f"the proof has more than {_MOST_NODES:,} nodes")
+            halves, hints, slopes = self._job.explain(waiting.pop())
+            if not halves:
+                nodes.append(self._leaf(hints, slopes))
+                continue
+            cut, axis = halves[-1].cuts[-1, : self._job.code.factors + 1], int(halves[-1].axes[-1])
+            nodes.append({"halve": axis - 1} if axis else {"cut": (cut / np.abs(cut).sum()).tolist()})
+            waiting += halves[::-1] if axis and cut[axis] < 0 else halves  # the lower half comes first
+        return nodes
+
+    def _place(self, node: int) -> tuple[int, int]:
+        """A node's step, and its number among the network's neurons."""
+        return divmod(int(self._neuron_of[node]), self._neurons)
+
+    def _leaf(self, hints: Array, slopes: dict[int, float]) -> dict[str, Any]:
+        leaf: dict[str, Any] = {"neurons": [[*self._place(node), 0, slope] for node, slope in slopes.items()], "rows": []}
+        sizes, position = self._job.restriction_sizes, 0
+        while position < len(hints):
+            kind, key, sign, count = hints[position : position + 4]
+            pairs = hints[position + 4 : position + 4 + 2 * int(count)].reshape(-1, 2).tolist()
+            position += 4 + 2 * int(count)
+            own = [[int(cut), weight / float(sizes[int(cut)]) if cut < len(sizes) else weight] for cut, weight in pairs]
+            if kind == EMPTY_HINT:
+                return {"empty": own}
+            if kind == NEURON_HINT:
+                leaf["neurons"].append([*self._place(int(key)), int(sign), own])
+            else:
+                step, row = divmod(int(key), len(self._row_scales))
+                leaf["rows"].append([self._first + step, row, [[cut, w * float(self._row_scales[row])] for cut, w in own]])
+        return leaf

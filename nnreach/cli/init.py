@@ -1,0 +1,33 @@
+"""``nnreach init``."""
+
+from __future__ import annotations
+
+import json
+import shlex
+from argparse import Namespace
+from importlib.resources import files
+from pathlib import Path
+
+from .._files import write_atomically
+from .._text import printable
+from ..errors import InputError
+from ..networks.network import ReluNetwork
+from .common import make_folder, say
+
+
+def run(options: Namespace) -> int:
+    path = Path(options.path)
+    path = path if path.suffix == ".toml" else path / "problem.toml"
+    controller = path.with_name(f"{path.stem}_controller.npz")
+    for target in (path, controller):
+        if target.exists():
+            raise InputError(f"{target} exists already, and is left as it is; give another name")
+    make_folder(path.parent)
+    # u = -(0.6 position + 1.2 velocity), and a harder brake above 0.8 m/s towards the origin.
+    weights = [[[0.6, 1.2], [-0.6, -1.2], [0, -1]], [[-1, 1, 0.5]]]
+    ReluNetwork(weights, [[0, 0, -0.8], [0]]).save(controller)
+    template = files("nnreach").joinpath("templates/example.toml").read_text()
+    name = json.dumps(controller.name, ensure_ascii=False)
+    write_atomically(path, template.replace("{name}", printable(path.name)).replace("{network}", name).encode())
+    say(f"Wrote {path} and {controller}. Next: nnreach verify {shlex.quote(str(path))}")
+    return 0

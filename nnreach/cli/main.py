@@ -1,0 +1,102 @@
+"""Arguments and exit codes of the ``nnreach`` command."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from .. import __version__
+from ..errors import NNReachError, UndecidedError
+
+HOLDS, VIOLATED, BAD_INPUT, UNKNOWN, INTERRUPTED = 0, 1, 2, 3, 130
+
+
+def _add_problem_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("problem", help="a problem file; 'nnreach init' writes an example")
+    command.add_argument("--method", choices=("search", "milp"), help="default: search, or milp with --solver")
+    command.add_argument("--solver", help="the CVXPY name of a MILP solver (default: HIGHS)")
+    command.add_argument("--time-limit", type=float, metavar="SECONDS", help="for the whole computation")
+    command.add_argument("--workers", type=int, help="threads (default: all cores)")
+    command.add_argument("--scheduler", metavar="ADDRESS", help="run the search on this Dask scheduler's workers")
+
+
+def parser() -> argparse.ArgumentParser:
+    main = argparse.ArgumentParser(
+        prog="nnreach",
+        description="Exact verification of linear plants under ReLU controllers.",
+        epilog="Exit status: 0 all hold, 1 one is violated, 2 bad input, 3 one is unknown.",
+    )
+    main.add_argument("--version", action="version", version=f"nnreach {__version__}")
+    commands = main.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, summary: str, json: bool = True) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if json:
+            command.add_argument("--json", action="store_true", help="print JSON instead of text")
+        return command
+
+    verify = add("verify", "decide a problem's requirements")
+    _add_problem_options(verify)
+    verify.add_argument("--certificate", metavar="FILE", help="write evidence that 'nnreach check' can check")
+    verify.add_argument("--report", metavar="FILE.html", help="write a design-review report")
+    verify.add_argument("--exact-margin", action="store_true", help="go on until each margin is exact")
+    verify.add_argument("--share", action="store_true", help="also find the share of the initial set that violates")
+    verify.add_argument("--plot", metavar="FILE.png", help="draw the initial states that violate each requirement")
+
+    reach = add("reach", "count the pieces of the reachable set and bound each state at each step")
+    _add_problem_options(reach)
+    reach.add_argument("--plot", nargs="?", const="reach.png", metavar="FILE", help="draw the sets (.png, .pdf, .svg)")
+    reach.add_argument("--no-count", action="store_true", help="only the bounds, which are far quicker")
+    reach.add_argument("--backward", metavar="NAME", help="the initial states that end in this requirement's region")
+
+    check = add("check", "check a certificate in exact arithmetic, with no solver")
+    check.add_argument("certificate")
+    check.add_argument("--problem", metavar="FILE", help="also confirm that it is about this problem and controller")
+
+    info = add("info", "describe a network file")
+    info.add_argument("network")
+    info.add_argument("--activations", nargs="+", metavar="NAME", help="for a state dict: one for all, or one a layer")
+    info.add_argument("--layers", nargs="+", metavar="NAME", help="a state dict's layers, in order")
+
+    init = add("init", "write a commented example problem and its controller", json=False)
+    init.add_argument("path", nargs="?", default="problem.toml", help="a .toml file or a folder (default: problem.toml)")
+
+    demo = add("demo", "run the paper's double integrator, from the MPC to a checked certificate", json=False)
+    demo.add_argument("--out", default="nnreach-demo", metavar="FOLDER", help="default: nnreach-demo")
+    demo.add_argument("--seed", type=int, default=0, help="of the training")
+    return main
+
+
+def _complain(message: str) -> None:
+    from .._text import printable
+
+    print(f"nnreach: {printable(message)}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = parser().parse_args(arguments)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        status: int = import_module(f".{options.command}", __package__).run(options)
+        sys.stdout.flush()
+    except UndecidedError as error:
+        _complain(f"undecided: {error}")
+        return UNKNOWN
+    except NNReachError as error:
+        _complain(f"error: {error}")
+        return BAD_INPUT
+    except MemoryError:
+        _complain("undecided: out of memory")
+        return UNKNOWN
+    except KeyboardInterrupt:
+        _complain("interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return UNKNOWN
+    return status

@@ -1,0 +1,103 @@
+"""MATLAB .mat files, up to version 7.3."""
+
+from __future__ import annotations
+
+import io
+import struct
+import zlib
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from ..errors import FormatError
+from ..networks.network import ReluNetwork
+from .tracing import Activations, layered
+
+_HEADER, _COMPRESSED = 128, 15
+
+
+def variables(data: bytes) -> dict[str, Any]:
+    """The variables as arrays, strings, lists (cells, rows of text) and dictionaries (structs)."""
+    if data.startswith(b"MATLAB 7.3") or data.startswith(b"\x89HDF"):
+        from .hdf5 import open_hdf5
+
+        file = open_hdf5(data)
+        return {name: _from_hdf5(item) for name, item in file.items() if not name.startswith("#")}
+    from scipy.io import loadmat
+
+    if data[126:128] not in (b"IM", b"MI"):
+        raise FormatError("this is not a MATLAB file of version 5 to 7.3")
+    _check_sizes(data)
+    return {name: _from_scipy(value) for name, value in loadmat(io.BytesIO(data)).items() if not name.startswith("__")}
+
+
+def _check_sizes(data: bytes) -> None:
+    order, position, unpacked = "<" if data[126:128] == b"IM" else ">", _HEADER, 0
+    while position < len(data):
+        kind, size = struct.unpack_from(f"{order}II", data, position)
+        position += 8 + size
+        if position > len(data):
+            raise FormatError("the file is cut short")
+        inflater, rest = zlib.decompressobj(), data[position - size : position] if kind == _COMPRESSED else b""
+        while rest and not inflater.eof:
+            unpacked += len(inflater.decompress(rest, 2**24))
+            limits.require_at_most(unpacked, limits.UNPACKED_BYTES, "the unpacked size")
+            rest = inflater.unconsumed_tail
+
+
+def _from_scipy(value: Any) -> Any:
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.dtype.names and value.size == 1:
+        return {name: _from_scipy(value[name].item()) for name in value.dtype.names}
+    if value.dtype.kind == "O":
+        return [_from_scipy(item) for item in value.ravel(order="F")]
+    return (value.item() if value.size == 1 else value.tolist()) if value.dtype.kind == "U" else value
+
+
+def _from_hdf5(item: Any) -> Any:
+    if hasattr(item, "keys"):
+        if "MATLAB_sparse" in item.attrs:
+            from scipy import sparse
+
+            entries = [item[name][()] if name in item else np.empty(0, int) for name in ("data", "ir", "jc")]
+            matrix = sparse.csc_array(tuple(entries), shape=(int(item.attrs["MATLAB_sparse"]), len(entries[2]) - 1))
+            matrix.check_format(full_check=True)
+            return matrix
+        return {name: _from_hdf5(member) for name, member in item.items()}
+    if item.attrs.get("MATLAB_empty"):
+        return np.empty((0, 0))
+    values = np.asarray(item[()])
+    if values.dtype.kind == "O":
+        return [_from_hdf5(item.file[reference]) for reference in values.ravel()]
+    if item.attrs.get("MATLAB_class") in (b"char", "char"):
+        rows = ["".join(map(chr, row)) for row in np.atleast_2d(values.T)]
+        return rows[0] if len(rows) == 1 else rows
+    return values.T
+
+
+def holding(found: dict[str, Any], *names: str) -> dict[str, Any] | None:
+    """The variables themselves, or the one struct among them, that has all the ``names``."""
+    scopes = [found, *(value for value in found.values() if isinstance(value, dict))]
+    matches = [scope for scope in scopes if all(name in scope for name in names)]
+    if len(matches) > 1:
+        raise FormatError(f"there are several sets of {' and '.join(names)}; save the one that is meant by itself")
+    return matches[0] if matches else None
+
+
+def load_network(data: bytes, activations: Activations | None) -> ReluNetwork:
+    found = variables(data)
+    for weights, biases, default in (("W", "b", None), ("Ws", "bs", "relu")):
+        if scope := holding(found, weights, biases):
+            stated = scope.get("act_fcns", scope.get("activation_fcns"))
+            if stated is not None and activations is not None:
+                raise FormatError("the file states its own activations, so none may be given")
+            names = ([stated] if isinstance(stated, str) else stated) or activations or default
+            if names is None:
+                raise FormatError("there is no act_fcns beside W and b; state the activations")
+            layers = [value if isinstance(value, list) else [value] for value in (scope[weights], scope[biases])]
+            if stated is not None and len(names) != len(layers[0]):
+                raise FormatError(f"there are {len(layers[0])} layers, but {len(names)} activations")
+            return layered(layers[0], layers[1], names)
+    raise FormatError(f"expected the cell arrays W and b, or Ws and bs, but found {', '.join(found) or 'nothing'}")

@@ -1,0 +1,108 @@
+"""Load and save networks, whatever their format."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from .._files import PathLike, as_path, read_bytes, reading, write_atomically
+from ..errors import FormatError, InputError
+from ..networks.network import ReluNetwork
+from . import matlab, nnet, npz, objects, state_dicts
+from .tracing import Activations
+
+_KINDS = {
+    ".onnx": "an ONNX model",
+    ".h5": "a Keras model",
+    ".hdf5": "a Keras model",
+    ".keras": "a Keras archive",
+    ".mat": "a MATLAB file",
+    ".nnet": "an .nnet file",
+    ".npz": "a NumPy archive",
+    ".safetensors": "a safetensors file",
+    ".pt": "a PyTorch state dict",
+    ".pth": "a PyTorch state dict",
+}
+_WITH_ACTIVATIONS = (".onnx", ".h5", ".hdf5", ".keras", ".nnet")
+
+
+def load_network(
+    source: Any,
+    activations: str | Sequence[str] | None = None,
+    *,
+    layers: Sequence[str] | None = None,
+    architecture: PathLike | None = None,
+) -> ReluNetwork:
+    """Read a network exactly, or refuse it with the name of what is not supported.
+
+    Parameters
+    ----------
+    source : path, torch.nn.Sequential, state dict, or scikit-learn MLP
+        A file is told by its ending: .onnx, .h5, .keras, .mat, .nnet, .npz, .safetensors, .pt or .pth.
+        No code from a file is ever run.
+    activations : str or sequence of str, optional
+        For sources that do not state them: one name for all hidden layers, or one for each layer.
+        The names are "relu", "linear", "relu6", "hardtanh" and "leaky_relu(slope)".
+    layers : sequence of str, optional
+        The Linear layers of a state dict, in the order in which they run.
+    architecture : path, optional
+        The JSON file for Keras weights; by default, the one of the same name.
+    """
+    if isinstance(source, ReluNetwork):
+        return source
+    if isinstance(source, Mapping):
+        return state_dicts.network({key: objects.as_array(value) for key, value in source.items()}, activations, layers, True)
+    if not isinstance(source, str | os.PathLike):
+        if activations is not None:
+            raise InputError("activations must not be given for a model, which states its own")
+        if hasattr(source, "_forward_hooks"):
+            return objects.from_torch(source)
+        if hasattr(source, "get_params"):
+            return objects.from_sklearn(source)
+        raise InputError(f"source must be a path, a torch.nn.Sequential or a scikit-learn MLP, but is {type(source).__name__}")
+    path = Path(source)
+    ending = path.suffix.lower()
+    if ending not in _KINDS:
+        raise FormatError(f"{path}: the ending {ending!r} is not that of a network file; expected one of {', '.join(_KINDS)}")
+    data = read_bytes(path)
+    with reading(path, _KINDS[ending]):
+        if activations is not None and ending in _WITH_ACTIVATIONS:
+            raise FormatError("the file states its own activations, so none may be given")
+        return _parse(data, path, activations, layers, None if architecture is None else as_path(architecture))
+
+
+def _parse(data: bytes, path: Path, activations: Activations | None, layers: Sequence[str] | None, architecture: Path | None) -> ReluNetwork:
+    ending = path.suffix.lower()
+    if ending == ".onnx":
+        from . import onnx
+
+        return onnx.load(data, path.parent)
+    if ending in (".h5", ".hdf5", ".keras"):
+        from . import keras
+
+        return keras.load_archive(data) if data.startswith(b"PK") else keras.load_h5(data, path, architecture)
+    if ending == ".mat":
+        return matlab.load_network(data, activations)
+    if ending == ".nnet":
+        return nnet.load(data)
+    if ending == ".npz":
+        found = npz.arrays(data)
+        is_state_dict = any(name.endswith(".weight") for name in found)
+        return state_dicts.network(found, activations, layers, True) if is_state_dict else npz.load_network(found, activations)
+    if ending == ".safetensors":
+        return state_dicts.network(state_dicts.read_safetensors(data), activations, layers, ordered=False)
+    return state_dicts.network(state_dicts.read_torch(data), activations, layers, ordered=True)
+
+
+def save_network(network: ReluNetwork, path: PathLike, float32: bool) -> None:
+    ending = as_path(path).suffix.lower()
+    if ending == ".onnx":
+        from . import onnx
+
+        write_atomically(path, onnx.dump(network, "float32" if float32 else "float64"))
+    elif ending == ".npz" and not float32:
+        write_atomically(path, npz.dump_network(network))
+    else:
+        raise InputError(f"path must end in .onnx{'' if float32 else ' or .npz'}, but is {path}")

@@ -1,0 +1,59 @@
+"""NumPy archives, which are never unpickled, and our own formats on top of them."""
+
+from __future__ import annotations
+
+import io
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from .._files import open_archive
+from ..errors import FormatError
+from ..networks.network import ReluNetwork
+from .tracing import Activations, layered
+
+NETWORK_VERSION = 1
+
+
+def arrays(data: bytes) -> dict[str, Any]:
+    archive, found = open_archive(data), {}
+    for name in archive.namelist():
+        with archive.open(name) as stream:
+            major, _ = np.lib.format.read_magic(stream)
+            header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+            shape, _, dtype = header(stream)
+            if dtype.hasobject:
+                raise FormatError(f"{name} holds pickled objects, which are never loaded; save plain arrays")
+            limits.require_at_most(math.prod(shape) * dtype.itemsize, limits.UNPACKED_BYTES, "the unpacked size")
+            stream.seek(0)
+            found[name.removesuffix(".npy")] = np.lib.format.read_array(stream, allow_pickle=False)
+    return found
+
+
+def packed(contents: dict[str, Any]) -> bytes:
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, **contents)
+    return buffer.getvalue()
+
+
+def require_version(version: Any, newest: int) -> None:
+    if np.ravel(version).tolist() not in ([known] for known in range(1, newest + 1)):
+        raise FormatError(f"the format version is {version}, but this nnreach reads up to {newest}; upgrade nnreach")
+
+
+def load_network(found: dict[str, Any], activations: Activations | None) -> ReluNetwork:
+    """``W0, b0, W1, b1, ...``, with a ReLU after all layers but the last unless stated otherwise."""
+    require_version(found.pop("format_version", 1), NETWORK_VERSION)
+    expected = [f"{kind}{index}" for index in range(sum(name.startswith("W") for name in found)) for kind in "Wb"]
+    if not found or set(expected) != set(found):
+        raise FormatError(f"expected the arrays W0, b0, W1, b1, ... and no others, but found {', '.join(found) or 'none'}")
+    return layered([found[name] for name in expected[::2]], [found[name] for name in expected[1::2]], activations or "relu")
+
+
+def dump_network(network: ReluNetwork) -> bytes:
+    contents: dict[str, Any] = {"format_version": NETWORK_VERSION}
+    for index, (weights, bias) in enumerate(zip(network.weights, network.biases, strict=True)):
+        contents |= {f"W{index}": weights, f"b{index}": bias}
+    return packed(contents)

@@ -1,0 +1,74 @@
+"""Models in memory: torch.nn.Sequential and scikit-learn's MLPs. Neither library is imported."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..errors import FormatError
+from ..networks.network import ReluNetwork
+from .tracing import Tensor
+
+
+def as_array(tensor: Any) -> Any:
+    return tensor.detach().cpu().double().numpy() if hasattr(tensor, "detach") else tensor
+
+
+def _torch_layers(module: Any) -> Iterator[tuple[str, Any]]:
+    """The layers in order, by the exact class: a subclass or a hook could compute anything."""
+    kind = type(module)
+    runs_in_order = getattr(kind.forward, "__qualname__", "") == "Sequential.forward"
+    if module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module):
+        raise FormatError(f"the {kind.__name__} module has hooks, which cannot be verified")
+    if runs_in_order:
+        for child in module:
+            yield from _torch_layers(child)
+    else:
+        yield kind.__name__ if kind.__module__.startswith("torch.nn.modules.") else f"{kind.__module__}.{kind.__name__}", module
+
+
+def from_torch(model: Any) -> ReluNetwork:
+    layers = list(_torch_layers(model))
+    widths = (getattr(layer, "in_features", None) or getattr(layer, "num_features", None) for _, layer in layers)
+    tensor = Tensor.of([next(filter(None, widths), 1)])
+    for kind, layer in layers:
+        if kind == "Linear":
+            tensor = tensor.dense(as_array(layer.weight), 0.0 if layer.bias is None else as_array(layer.bias))
+        elif kind == "ReLU":
+            tensor = tensor.relu()
+        elif kind == "LeakyReLU":
+            tensor = tensor.leaky_relu(layer.negative_slope)
+        elif kind in ("Hardtanh", "ReLU6"):
+            tensor = tensor.clipped(layer.min_val, layer.max_val)
+        elif kind in ("BatchNorm1d", "Dropout") and (layer.training or getattr(layer, "running_mean", 0) is None):
+            raise FormatError(f"the {kind} layer is in training mode or has no running statistics; call model.eval() first")
+        elif kind == "BatchNorm1d":
+            affine = (as_array(layer.weight), as_array(layer.bias)) if layer.affine else ()
+            tensor = tensor.normalised(as_array(layer.running_mean), as_array(layer.running_var) + layer.eps, *affine)
+        elif kind not in ("Identity", "Flatten", "Dropout"):
+            raise FormatError(f"the module {kind} is not supported; expected a Sequential of Linear and ReLU-like layers, or ONNX")
+    return tensor.network()
+
+
+def from_sklearn(model: Any) -> ReluNetwork:
+    """An MLPRegressor, alone or in a pipeline behind standard and min-max scalers."""
+    *scalers, mlp = [step for _, step in model.steps] if hasattr(model, "steps") else [model]
+    if not hasattr(mlp, "coefs_"):
+        raise FormatError(f"expected a fitted MLPRegressor, but found {type(mlp).__name__}, which has no coefs_")
+    tensor = Tensor.of([len(mlp.coefs_[0])])
+    for scaler in scalers:
+        kind = type(scaler).__name__
+        if kind == "StandardScaler":
+            tensor = tensor.shifted(-scaler.mean_ if scaler.with_mean else 0.0)
+            tensor = tensor.scaled(1 / scaler.scale_ if scaler.with_std else 1.0)
+        elif kind == "MinMaxScaler":
+            tensor = tensor.scaled(scaler.scale_).shifted(scaler.min_)
+            tensor = tensor.clipped(*scaler.feature_range) if scaler.clip else tensor
+        else:
+            raise FormatError(f"the pipeline step {kind} is not supported")
+    names = [mlp.activation] * (len(mlp.coefs_) - 1) + [mlp.out_activation_]
+    for weights, bias, name in zip(mlp.coefs_, mlp.intercepts_, names, strict=True):
+        tensor = tensor.dense(np.transpose(weights), bias).activated(name)
+    return tensor.network()

@@ -1,0 +1,161 @@
+"""Figures. Each function draws on ``ax``, or on new axes, and returns them.
+
+``dims`` chooses the coordinates, ``labels`` names all of them, and ``time_limit`` is in seconds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from . import _validate
+from ._drawing import axes_for, chosen_dims, colour_cycle, draw, label_axes, literal, name_of, visible_part
+from ._results import Counterexample, Result
+from .errors import InputError
+from .reach import Trajectories
+from .search.scheduler import Resources
+from .sets.hulls import Hull
+from .sets.hybrid import HybridZonotope, SetLike, members_of
+from .sets.queries import Queries
+from .sets.regions import Bounds
+
+__all__ = ["bounds", "counterexample", "initial_facets", "reachable", "region", "surface"]
+
+Dims = Sequence[int] | None
+Labels = Sequence[str] | None
+
+
+def _hulls(queries: Queries, dims: Sequence[int], resources: Resources) -> list[Hull]:
+    return queries.hulls(np.equal.outer(dims, range(queries.recipe.dim)).astype(float), resources)
+
+
+def _trajectories(R: Any) -> Trajectories:
+    if not isinstance(R, Trajectories):
+        raise InputError(f"R must be what reach.stacked returns, but is {type(R).__name__}")
+    return R
+
+
+def region(
+    S: SetLike, dims: Dims = None, *, ax: Any = None, labels: Labels = None, time_limit: float | None = None, **style: Any
+) -> Any:
+    """Draw the leaves of any set ``S`` in one, two or three coordinates.
+
+    An unbounded region is drawn as far as the axes' view goes. ``style`` takes ``color``, ``label``
+    and the keywords of a Matplotlib ``PolyCollection``.
+    """
+    members, resources = members_of(S, "S"), Resources(time_limit)
+    dims = chosen_dims(dims, members[0].dim)
+    ax = axes_for(ax, len(dims))
+    sets = [member if isinstance(member, HybridZonotope) else visible_part(member, dims, ax) for member in members]
+    hulls = [hull for Z in sets if Z is not None for hull in _hulls(Z._queries, dims, resources)]
+    draw(ax, hulls, style.pop("color", "C0"), style)
+    if labels is not None or not ax.get_xlabel():
+        label_axes(ax, dims, labels)
+    return ax
+
+
+def reachable(
+    R: Trajectories | Sequence[HybridZonotope], dims: Dims = None, *, ax: Any = None, labels: Labels = None, time_limit: float | None = None
+) -> Any:
+    """Draw the reachable set of each step in a colour of its own; ``R`` is from `reach.stacked` or `reach.recursive`."""
+    from matplotlib import cm, colormaps, colors, ticker
+
+    resources = Resources(time_limit)
+    if isinstance(R, Trajectories):  # later steps would only cut the earlier sets into more pieces
+        unrolled = R._origin.unrolled
+        steps = [Queries(unrolled.recipe([state], step)) for step, state in enumerate(unrolled.states)]
+    else:
+        steps = [Z._queries for Z in members_of(R, "R") if isinstance(Z, HybridZonotope)]
+    dims = chosen_dims(dims, steps[0].recipe.dim, most=3 if dims is not None else 2)
+    hulls = [_hulls(queries, dims, resources) for queries in steps]
+    ax = axes_for(ax, len(dims))
+    scale = cm.ScalarMappable(colors.Normalize(-0.5, len(steps) - 0.5), colormaps["viridis"].resampled(max(len(steps), 2)))
+    for step, own in enumerate(hulls):
+        colour = scale.to_rgba(np.array(step))
+        draw(ax, own, colour, {"edgecolor": colour, "linewidth": 0.6} if len(own) > 60 else {})
+    ax.figure.colorbar(scale, ax=ax, label="step", ticks=ticker.MaxNLocator(integer=True))
+    label_axes(ax, dims, labels)
+    return ax
+
+
+def initial_facets(R: Trajectories, dims: Dims = None, *, ax: Any = None, labels: Labels = None, time_limit: float | None = None) -> Any:
+    """Draw the initial set of ``R``, with a facet for each sequence of linear control laws."""
+    dims = chosen_dims(dims, _trajectories(R).at(0).dim, most=2)
+    hulls = _hulls(R._queries, dims, Resources(time_limit))
+    ax = axes_for(ax, len(dims))
+    draw(ax, hulls, colour_cycle(len(hulls)), {})
+    label_axes(ax, dims, labels)
+    return ax
+
+
+def surface(
+    F: HybridZonotope, output: int = 0, *, ax: Any = None, labels: Labels = None, from_above: bool = False, time_limit: float | None = None
+) -> Any:
+    """Draw the facets of the graph ``F`` of a network with one or two inputs, coloured by their ``output``.
+
+    With ``from_above``, a graph of two inputs is drawn flat.
+    """
+    from matplotlib import cm, colors
+
+    inputs = F._graph[0].inputs if F._graph else F.dim - 1
+    if inputs not in (1, 2):
+        raise InputError(f"F must be the graph of a network with one or two inputs, but has {inputs}; use region(F, dims)")
+    dims = [*range(inputs), inputs + _validate.integer(output, "output", 0, F.dim - inputs - 1)]
+    hulls = _hulls(F._queries, dims, Resources(time_limit))
+    heights = np.array([hull.vertices[:, -1].mean() for hull in hulls])
+    scale = cm.ScalarMappable(colors.Normalize(heights.min(), heights.max()), "coolwarm")
+    labels = labels or [*(name_of(None, index) for index in range(inputs)), *["f(x)"] * (F.dim - inputs)]
+    flat = from_above and inputs == 2
+    ax = axes_for(ax, len(dims) - flat)
+    if flat:
+        hulls = [hull._replace(vertices=hull.vertices[:, :2]) for hull in hulls]
+        ax.figure.colorbar(scale, ax=ax, label=name_of(labels, dims[-1]))
+    draw(ax, hulls, scale.to_rgba(heights) if inputs == 2 else "C0", {})
+    label_axes(ax, dims[: len(dims) - flat], labels)
+    return ax
+
+
+def bounds(R: Trajectories | Bounds, dims: Dims = None, *, ax: Any = None, labels: Labels = None, time_limit: float | None = None) -> Any:
+    """Draw the range of each state over the steps. ``R`` may be its ``bounds()``, with ``labels`` to tell the states."""
+    from matplotlib import ticker
+
+    if isinstance(R, Bounds) and labels is not None:
+        box, states = R, len(labels)
+    else:
+        box, states = _trajectories(R).bounds(time_limit=time_limit), _trajectories(R).at(0).dim
+    dims = list(range(min(states, 6))) if dims is None else chosen_dims(dims, states, states)
+    ax = axes_for(ax, 2)
+    lower, upper = box.lower.reshape(-1, states), box.upper.reshape(-1, states)
+    steps = np.arange(len(lower))
+    for number, index in enumerate(dims):
+        ax.fill_between(steps, lower[:, index], upper[:, index], color=f"C{number}", alpha=0.25, label=name_of(labels, index))
+        ax.vlines(steps, lower[:, index], upper[:, index], color=f"C{number}", linewidth=2 if len(steps) < 30 else 1)
+    ax.set(xlabel="step", ylabel=name_of(labels, dims[0]) if len(dims) == 1 else "state")
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    if not box.exact:
+        ax.set_title("outer bounds: the time limit was reached", fontsize="small")
+    if len(dims) > 1:
+        ax.legend()
+    return ax
+
+
+def counterexample(result: Result | Counterexample, dims: Dims = None, *, ax: Any = None, labels: Labels = None) -> Any:
+    """Draw the trajectory that violates a ``result``: in the plane of two states, or one state over the steps."""
+    example = result.counterexample if isinstance(result, Result) else result
+    if not isinstance(example, Counterexample):
+        raise InputError("result must be violated, and so have a counterexample")
+    dims = chosen_dims(dims, example.states.shape[1], most=2)
+    ax = axes_for(ax, 2)
+    points = example.states[:, dims]
+    if len(dims) == 1:
+        points = np.column_stack([np.arange(len(points)), points])
+        ax.set(xlabel="step", ylabel=name_of(labels, dims[0]))
+    else:
+        label_axes(ax, dims, labels)
+    ax.plot(*points.T, "o-", color="C3", markersize=3.5, linewidth=1.2, label="counterexample")
+    ax.plot(*points[0], "s", color="black", markersize=5, label="its start")
+    if example.step is not None and example.step < len(points):
+        ax.plot(*points[example.step], "X", color="C3", markersize=10, markeredgecolor="black", label=literal(f"step {example.step}"))
+    return ax
