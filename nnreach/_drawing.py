@@ -64,11 +64,17 @@ def draw(ax: Any, hulls: Sequence[Hull], colours: Any, style: dict[str, Any]) ->
     corners = [np.pad(hull.vertices, ((0, 0), (0, max(0, 2 - hull.vertices.shape[1])))) for hull in hulls]
     ranks = np.array([hull.rank for hull in hulls])
     artists = []
-    faces = [(face, rgba[i]) for i in np.flatnonzero(ranks > 1) for face in (hulls[i].triangles if ranks[i] == 3 else [corners[i]])]
+    faces = [
+        (face, rgba[i])
+        for i in np.flatnonzero(ranks > 1)
+        for face in (hulls[i].triangles if ranks[i] == 3 else [corners[i]])
+    ]
     if faces:
         edges = {"edgecolor": (0, 0, 0, 0.45), "linewidth": 0.4 if len(faces) < 300 else 0.12}
         kind: Any = Poly3DCollection if spatial else PolyCollection
-        artists.append(kind([face for face, _ in faces], **{"facecolor": [colour for _, colour in faces]} | edges | style))
+        artists.append(
+            kind([face for face, _ in faces], **{"facecolor": [colour for _, colour in faces]} | edges | style)
+        )
     if np.any(ranks == 1):
         kind = Line3DCollection if spatial else LineCollection
         artists.append(kind([corners[i] for i in np.flatnonzero(ranks == 1)], colors=rgba[ranks == 1], linewidths=2.5))
@@ -76,7 +82,9 @@ def draw(ax: Any, hulls: Sequence[Hull], colours: Any, style: dict[str, Any]) ->
         ax.add_collection3d(artist) if spatial else ax.add_collection(artist)
     points = np.vstack(corners)
     if np.any(ranks == 0):
-        artists.append(ax.scatter(*np.vstack([corners[i] for i in np.flatnonzero(ranks == 0)]).T, c=rgba[ranks == 0], s=14))
+        artists.append(
+            ax.scatter(*np.vstack([corners[i] for i in np.flatnonzero(ranks == 0)]).T, c=rgba[ranks == 0], s=14)
+        )
     if label is not None:
         artists[0].set_label(literal(label))
     if spatial:
@@ -98,11 +106,16 @@ def visible_part(region: Region, dims: Sequence[int], ax: Any) -> HybridZonotope
         return None
     box = region.bounds()
     views = [getattr(ax, f"get_{axis}lim")() for axis in "xyz"[: len(dims)]]
-    finite = np.abs([value for value in (*box.lower, *box.upper, *region.h, *itertools.chain(*views)) if np.isfinite(value)])
+    finite = np.abs(
+        [value for value in (*box.lower, *box.upper, *region.h, *itertools.chain(*views)) if np.isfinite(value)]
+    )
     far = 1e3 * (finite.max() or 1)
     lower, upper = np.full(region.dim, -far), np.full(region.dim, far)
     lower[dims], upper[dims] = np.sort(views).T
-    lower, upper = np.where(np.isfinite(box.lower), box.lower, lower), np.where(np.isfinite(box.upper), box.upper, upper)
+    lower, upper = (
+        np.where(np.isfinite(box.lower), box.lower, lower),
+        np.where(np.isfinite(box.upper), box.upper, upper),
+    )
     if np.any(lower > upper):
         return None
     window = as_set(Box(lower, upper), "the region")

@@ -44,7 +44,12 @@ def _outline(ax: Any, requirement: Requirement, dims: list[int], label: str, lin
     """Draw a requirement's region without letting a far-reaching one take over the view."""
     view = np.array([ax.get_xlim(), ax.get_ylim()])
     reach = view + 0.6 * np.diff(view) * [-1, 1]
-    style = {"facecolor": (_colour(requirement), 0.1), "edgecolor": _colour(requirement), "linewidth": 1.3, "linestyle": linestyle}
+    style = {
+        "facecolor": (_colour(requirement), 0.1),
+        "edgecolor": _colour(requirement),
+        "linewidth": 1.3,
+        "linestyle": linestyle,
+    }
     plot.region(list(requirement.regions), dims, ax=ax, color=_colour(requirement), label=label, zorder=0.5, **style)
     grown = np.array([ax.get_xlim(), ax.get_ylim()]).clip(reach[:, :1], reach[:, 1:])
     ax.set(xlim=grown[0], ylim=grown[1])
@@ -99,7 +104,13 @@ def violation(problem: Problem, requirement: Requirement, example: Counterexampl
     slack = slacks(requirement, example.states)
     course.plot(slack, "o-", color="C3", markersize=3.5)
     course.axhline(0, color="black", linewidth=0.8)
-    course.axvspan(requirement.first - 0.3, min(requirement.last, len(slack) - 1) + 0.3, color="C0", alpha=0.1, label=literal(requirement.window))
+    course.axvspan(
+        requirement.first - 0.3,
+        min(requirement.last, len(slack) - 1) + 0.3,
+        color="C0",
+        alpha=0.1,
+        label=literal(requirement.window),
+    )
     course.set(xlabel="step", ylabel="slack (below 0 fails)")
     course.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     course.legend(fontsize="small")
@@ -110,7 +121,9 @@ def starts_figure(problem: Problem, parts: Mapping[str, HybridZonotope], colour:
     """The initial set, with one of its ``parts`` marked in each panel."""
     figure = Figure(figsize=(4.5 * max(len(parts), 1), 4), layout="constrained")
     dims = sorted(np.argsort(problem._loop.initial.bounds().radius == 0, kind="stable")[:2].tolist())
-    for ax, title in zip(figure.subplots(1, max(len(parts), 1), squeeze=False)[0], parts or ["no start is known to fail"], strict=True):
+    for ax, title in zip(
+        figure.subplots(1, max(len(parts), 1), squeeze=False)[0], parts or ["no start is known to fail"], strict=True
+    ):
         plot.region(problem.initial, dims, ax=ax, labels=problem.labels, color="0.88")
         if title in parts:
             plot.region(parts[title], dims, ax=ax, time_limit=seconds, color=colour, edgecolor=colour)

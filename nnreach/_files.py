@@ -93,7 +93,9 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 
 def open_archive(data: bytes) -> zipfile.ZipFile:
     archive = zipfile.ZipFile(io.BytesIO(data))
-    limits.require_at_most(sum(item.file_size for item in archive.infolist()), limits.UNPACKED_BYTES, "the unpacked size")
+    limits.require_at_most(
+        sum(item.file_size for item in archive.infolist()), limits.UNPACKED_BYTES, "the unpacked size"
+    )
     return archive
 
 

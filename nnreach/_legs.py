@@ -55,7 +55,13 @@ def check_route(loop: Loop, requirement: Requirement, legs: Legs, settings: Sett
     for confirming in (False,) if settings.solver is None else (False, True):
         results = []
         for subject in subjects:
-            results.append(check_loop(subject.loop, subject.requirement, replace(settings, effort=0) if confirming else settings.attempt(work)))
+            results.append(
+                check_loop(
+                    subject.loop,
+                    subject.requirement,
+                    replace(settings, effort=0) if confirming else settings.attempt(work),
+                )
+            )
             if not results[-1]:
                 return None
     own = [

@@ -13,7 +13,9 @@ from ._results import Result
 from .sets.regions import Box, Region
 
 _MOST_TERMS = 12
-SAMPLED = "The plant was sampled with a zero-order hold: verdicts cover the sampling instants, not the time between them."
+SAMPLED = (
+    "The plant was sampled with a zero-order hold: verdicts cover the sampling instants, not the time between them."
+)
 
 
 def printable(text: str) -> str:
@@ -26,16 +28,25 @@ def margin(result: Result) -> str:
     """The margin, rounded down where it is a guarantee."""
     if result.margin is None:
         return "-"
-    shown = float(decimal.Context(prec=6, rounding=decimal.ROUND_FLOOR).create_decimal(result.margin)) if result else result.margin
+    shown = (
+        float(decimal.Context(prec=6, rounding=decimal.ROUND_FLOOR).create_decimal(result.margin))
+        if result
+        else result.margin
+    )
     return f"{'' if result.exact else '≥ ' if result else '≤ '}{shown:.6g}"
 
 
 def remark(result: Result) -> str:
     """What there is to say beyond the verdict and the margin."""
     if result.invariant is not None:
-        return f"by induction: in a box at step {result.invariant.entry}, and back in it every {result.invariant.period} steps"
+        entry, period = result.invariant.entry, result.invariant.period
+        return f"by induction: in a box at step {entry}, and back in it every {period} steps"
     if result.counterexample is not None:
-        return "never in the region" if result.counterexample.step is None else f"fails at step {result.counterexample.step}"
+        return (
+            "never in the region"
+            if result.counterexample.step is None
+            else f"fails at step {result.counterexample.step}"
+        )
     lower, upper = result.margin_bounds
     known = f"; the margin is between {lower:.4g} and {upper:.4g}" * bool(np.isfinite([lower, upper]).all())
     share = "" if result.proved_share is None else f"; about {result.proved_share:.0%} of the initial set is proved"
@@ -43,13 +54,18 @@ def remark(result: Result) -> str:
 
 
 def _listed(parts: list[str], separator: str) -> str:
-    return separator.join(parts[:_MOST_TERMS]) + f"{separator}… ({len(parts) - _MOST_TERMS} more)" * (len(parts) > _MOST_TERMS)
+    return separator.join(parts[:_MOST_TERMS]) + f"{separator}… ({len(parts) - _MOST_TERMS} more)" * (
+        len(parts) > _MOST_TERMS
+    )
 
 
 def region(regions: Region | Sequence[Region], names: Sequence[str], units: Sequence[str]) -> str:
     """A region, or a union of them, as inequalities on named states."""
     if not isinstance(regions, Region):
-        return " or ".join(f"({region(member, names, units)})" if len(regions) > 1 else region(member, names, units) for member in regions)
+        return " or ".join(
+            f"({region(member, names, units)})" if len(regions) > 1 else region(member, names, units)
+            for member in regions
+        )
     parts = []
     if isinstance(regions, Box):
         for name, unit, low, high in zip(names, units, regions.lower, regions.upper, strict=True):
@@ -57,7 +73,11 @@ def region(regions: Region | Sequence[Region], names: Sequence[str], units: Sequ
             parts += [] if ends == name else [f"{f'{name} = {low:.10g}' if low == high else ends} {unit}".strip()]
     else:
         for row, side in zip(regions.H, regions.h, strict=True):
-            terms = [f"{'-' if w < 0 else '+'} {f'{abs(w):.10g} ' * bool(abs(w) != 1)}{name}" for w, name in zip(row, names, strict=True) if w]
+            terms = [
+                f"{'-' if w < 0 else '+'} {f'{abs(w):.10g} ' * bool(abs(w) != 1)}{name}"
+                for w, name in zip(row, names, strict=True)
+                if w
+            ]
             parts.append(f"{_listed(terms, ' ').removeprefix('+ ') or 0} ≤ {side:.10g}")
     return _listed(parts, ", ") or "everywhere"
 

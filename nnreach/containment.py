@@ -76,7 +76,7 @@ def _is_same(inner: HybridZonotope, outer: Any) -> bool:
     first, second = inner._recipe, outer._recipe
     if first.blocks == second.blocks and len(first.parts) == len(second.parts):
         return all(mine is theirs for mine, theirs in zip(first.parts, second.parts, strict=True))
-    if first.has_network and second.has_network or first.full_sizes != second.full_sizes:
+    if (first.has_network and second.has_network) or first.full_sizes != second.full_sizes:
         return False
     return not any((mine != theirs).sum() for mine, theirs in zip(inner._matrices, outer._matrices, strict=True))
 

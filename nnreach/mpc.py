@@ -141,7 +141,7 @@ class MPC:
         if not feasible.any():
             raise InfeasibleError(f"the MPC is infeasible at all {len(states)} states of box")
         if not feasible.all():
-            message = f"the MPC is infeasible at {np.sum(~feasible)} of {len(states)} states; they are left out (see .infeasible)"
+            message = f"the MPC is infeasible at {np.sum(~feasible)} of {len(states)} states, which are in .infeasible"
             warnings.warn(message, stacklevel=3)
         samples = Samples((states[feasible], controls[feasible]))
         samples.infeasible = states[~feasible]

@@ -38,7 +38,13 @@ def _trajectories(R: Any) -> Trajectories:
 
 
 def region(
-    S: SetLike, dims: Dims = None, *, ax: Any = None, labels: Labels = None, time_limit: float | None = None, **style: Any
+    S: SetLike,
+    dims: Dims = None,
+    *,
+    ax: Any = None,
+    labels: Labels = None,
+    time_limit: float | None = None,
+    **style: Any,
 ) -> Any:
     """Draw the leaves of any set ``S`` in one, two or three coordinates.
 
@@ -57,9 +63,14 @@ def region(
 
 
 def reachable(
-    R: Trajectories | Sequence[HybridZonotope], dims: Dims = None, *, ax: Any = None, labels: Labels = None, time_limit: float | None = None
+    R: Trajectories | Sequence[HybridZonotope],
+    dims: Dims = None,
+    *,
+    ax: Any = None,
+    labels: Labels = None,
+    time_limit: float | None = None,
 ) -> Any:
-    """Draw the reachable set of each step in a colour of its own; ``R`` is from `reach.stacked` or `reach.recursive`."""
+    """Draw each step's reachable set in a colour of its own; ``R`` is from `reach.stacked` or `reach.recursive`."""
     from matplotlib import cm, colormaps, colors, ticker
 
     resources = Resources(time_limit)
@@ -71,7 +82,9 @@ def reachable(
     dims = chosen_dims(dims, steps[0].recipe.dim, most=3 if dims is not None else 2)
     hulls = [_hulls(queries, dims, resources) for queries in steps]
     ax = axes_for(ax, len(dims))
-    scale = cm.ScalarMappable(colors.Normalize(-0.5, len(steps) - 0.5), colormaps["viridis"].resampled(max(len(steps), 2)))
+    scale = cm.ScalarMappable(
+        colors.Normalize(-0.5, len(steps) - 0.5), colormaps["viridis"].resampled(max(len(steps), 2))
+    )
     for step, own in enumerate(hulls):
         colour = scale.to_rgba(np.array(step))
         draw(ax, own, colour, {"edgecolor": colour, "linewidth": 0.6} if len(own) > 60 else {})
@@ -80,7 +93,9 @@ def reachable(
     return ax
 
 
-def initial_facets(R: Trajectories, dims: Dims = None, *, ax: Any = None, labels: Labels = None, time_limit: float | None = None) -> Any:
+def initial_facets(
+    R: Trajectories, dims: Dims = None, *, ax: Any = None, labels: Labels = None, time_limit: float | None = None
+) -> Any:
     """Draw the initial set of ``R``, with a facet for each sequence of linear control laws."""
     dims = chosen_dims(dims, _trajectories(R).at(0).dim, most=2)
     hulls = _hulls(R._queries, dims, Resources(time_limit))
@@ -91,7 +106,13 @@ def initial_facets(R: Trajectories, dims: Dims = None, *, ax: Any = None, labels
 
 
 def surface(
-    F: HybridZonotope, output: int = 0, *, ax: Any = None, labels: Labels = None, from_above: bool = False, time_limit: float | None = None
+    F: HybridZonotope,
+    output: int = 0,
+    *,
+    ax: Any = None,
+    labels: Labels = None,
+    from_above: bool = False,
+    time_limit: float | None = None,
 ) -> Any:
     """Draw the facets of the graph ``F`` of a network with one or two inputs, coloured by their ``output``.
 
@@ -101,7 +122,9 @@ def surface(
 
     inputs = F._graph[0].inputs if F._graph else F.dim - 1
     if inputs not in (1, 2):
-        raise InputError(f"F must be the graph of a network with one or two inputs, but has {inputs}; use region(F, dims)")
+        raise InputError(
+            f"F must be the graph of a network with one or two inputs, but has {inputs}; use region(F, dims)"
+        )
     dims = [*range(inputs), inputs + _validate.integer(output, "output", 0, F.dim - inputs - 1)]
     hulls = _hulls(F._queries, dims, Resources(time_limit))
     heights = np.array([hull.vertices[:, -1].mean() for hull in hulls])
@@ -117,8 +140,15 @@ def surface(
     return ax
 
 
-def bounds(R: Trajectories | Bounds, dims: Dims = None, *, ax: Any = None, labels: Labels = None, time_limit: float | None = None) -> Any:
-    """Draw the range of each state over the steps. ``R`` may be its ``bounds()``, with ``labels`` to tell the states."""
+def bounds(
+    R: Trajectories | Bounds,
+    dims: Dims = None,
+    *,
+    ax: Any = None,
+    labels: Labels = None,
+    time_limit: float | None = None,
+) -> Any:
+    """Draw each state's range over the steps. ``R`` may be its ``bounds()``, with ``labels`` to tell the states."""
     from matplotlib import ticker
 
     if isinstance(R, Bounds) and labels is not None:
@@ -130,7 +160,9 @@ def bounds(R: Trajectories | Bounds, dims: Dims = None, *, ax: Any = None, label
     lower, upper = box.lower.reshape(-1, states), box.upper.reshape(-1, states)
     steps = np.arange(len(lower))
     for number, index in enumerate(dims):
-        ax.fill_between(steps, lower[:, index], upper[:, index], color=f"C{number}", alpha=0.25, label=name_of(labels, index))
+        ax.fill_between(
+            steps, lower[:, index], upper[:, index], color=f"C{number}", alpha=0.25, label=name_of(labels, index)
+        )
         ax.vlines(steps, lower[:, index], upper[:, index], color=f"C{number}", linewidth=2 if len(steps) < 30 else 1)
     ax.set(xlabel="step", ylabel=name_of(labels, dims[0]) if len(dims) == 1 else "state")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
@@ -157,5 +189,12 @@ def counterexample(result: Result | Counterexample, dims: Dims = None, *, ax: An
     ax.plot(*points.T, "o-", color="C3", markersize=3.5, linewidth=1.2, label="counterexample")
     ax.plot(*points[0], "s", color="black", markersize=5, label="its start")
     if example.step is not None and example.step < len(points):
-        ax.plot(*points[example.step], "X", color="C3", markersize=10, markeredgecolor="black", label=literal(f"step {example.step}"))
+        ax.plot(
+            *points[example.step],
+            "X",
+            color="C3",
+            markersize=10,
+            markeredgecolor="black",
+            label=literal(f"step {example.step}"),
+        )
     return ax

@@ -118,8 +118,10 @@ class Problem:
 
         return certificate_for(self, results, time_limit)
 
-    def write_report(self, path: str | Path, results: Mapping[str, Result], certificate: str | Path | None = None) -> None:
-        """Write the design-review page for ``results`` to ``path``; ``certificate`` is the saved one that goes with it."""
+    def write_report(
+        self, path: str | Path, results: Mapping[str, Result], certificate: str | Path | None = None
+    ) -> None:
+        """Write the design-review page for ``results`` to ``path``; ``certificate`` is the file of their proof."""
         from .report import write_report
 
         write_report(self, results, path, certificate)

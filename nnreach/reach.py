@@ -173,8 +173,8 @@ def _unrolled(loop: Loop, F: HybridZonotope | ReluNetwork, k: int, time_limit: f
             )
             states = unrolled.signal(unrolled.states[: step + 1], finding.witness.values)
             raise DomainError(
-                f"the loop leaves the domain of F at step {step}, where the controller reads {points[step - steps[0]]}; "
-                "build F over a larger domain, or pass the network itself",
+                f"the loop leaves the domain of F at step {step}, where the controller reads "
+                f"{points[step - steps[0]]}; build F over a larger domain, or pass the network itself",
                 step,
                 states,
             )

@@ -63,11 +63,15 @@ def _evidence(problem: Problem, results: Mapping[str, Result], path: PathLike) -
     try:
         document = checker.parse(certificate.data)
         differing = statement.differences(document, problem._loop, problem.requirements)
-        agrees = all(entry["verdict"] in ("uncertified", results[entry["name"]].verdict) for entry in document["requirements"])
+        agrees = all(
+            entry["verdict"] in ("uncertified", results[entry["name"]].verdict) for entry in document["requirements"]
+        )
     except (checker.Unreadable, *checker.MALFORMED) as error:
         raise InputError(f"{path} is not a certificate of this problem ({error})") from None
     if differing or not agrees:
-        raise InputError(f"{path} is not a certificate of this problem: it differs in {', '.join(differing) or 'its verdicts'}")
+        raise InputError(
+            f"{path} is not a certificate of this problem: it differs in {', '.join(differing) or 'its verdicts'}"
+        )
     command = shlex.join(["nnreach", "check", str(path), "--problem", str(problem.path)])
     return {"path": str(path), "sha256": certificate.sha256, "uncertified": certificate.uncertified, "command": command}
 
@@ -112,7 +116,11 @@ def _example(problem: Problem, requirement: Requirement, result: Result) -> dict
     columns = dict(enumerate(zip(problem.labels, example.states.T, strict=True)))
     shown = [columns[index] for index in sorted(_figures.limited_first([requirement], problem.plant.n)[:_MOST_COLUMNS])]
     for letter, values in (("u", example.inputs), ("w", example.disturbances), ("v", example.noise)):
-        shown += [] if values is None else [(f"{letter}{index + 1}", column) for index, column in enumerate(values.T[:_MOST_COLUMNS])]
+        shown += (
+            []
+            if values is None
+            else [(f"{letter}{index + 1}", column) for index, column in enumerate(values.T[:_MOST_COLUMNS])]
+        )
     steps = np.arange(len(example.states))
     if len(steps) > _MOST_ROWS:  # the start, and the stretch around the failure
         steps = steps[(steps < _MOST_ROWS // 2) | (np.abs(steps - (example.step or steps[-1])) < _MOST_ROWS // 4)]
@@ -120,7 +128,10 @@ def _example(problem: Problem, requirement: Requirement, result: Result) -> dict
         "image": _image(_figures.violation(problem, requirement, example)),
         "step": example.step,
         "header": [name for name, _ in shown],
-        "rows": [(step, [f"{values[step]:.6g}" if step < len(values) else "" for _, values in shown]) for step in steps.tolist()],
+        "rows": [
+            (step, [f"{values[step]:.6g}" if step < len(values) else "" for _, values in shown])
+            for step in steps.tolist()
+        ],
         "start": ", ".join(map(repr, example.states[0, : 2 * _MOST_COLUMNS].tolist())),
         "abridged": len(steps) < len(example.states) or problem.plant.n > _MOST_COLUMNS,
     }

@@ -74,7 +74,9 @@ class CertificateCheck:
         return self.text
 
 
-def check_certificate(certificate: Certificate | PathLike, problem: Problem | PathLike | None = None) -> CertificateCheck:
+def check_certificate(
+    certificate: Certificate | PathLike, problem: Problem | PathLike | None = None
+) -> CertificateCheck:
     """Check a ``certificate``, or the file of one, in exact arithmetic.
 
     With ``problem``, it must also state that problem's plant, controller, sets and requirements bit

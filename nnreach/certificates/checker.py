@@ -189,7 +189,10 @@ class Source:
             axis, sign = number // 2, (-1, 1)[number % 2]
             weights = numbers(own, "multipliers", len(self.rows))
             require(all(weight >= 0 for weight in weights), "a multiplier is negative")
-            left = [sign * (j == axis) - sum(map(mul, weights, (row[j] for row in self.rows))) for j in range(len(self.middle))]
+            left = [
+                sign * (j == axis) - sum(map(mul, weights, (row[j] for row in self.rows)))
+                for j in range(len(self.middle))
+            ]
             fixed = sum(map(mul, left, self.middle)) - sum(map(mul, weights, self.offsets)) - sign * self.middle[axis]
             growing = sum(map(mul, map(abs, left), self.radius))
             require(max(fixed, 0) + growing < self.radius[axis], "a polytope is not shown to be inside its box")
@@ -198,7 +201,9 @@ class Source:
         """The forms of one point, which must be in the set exactly."""
         y = numbers(point, "a counterexample", len(self.lower))
         inside = all(low <= value <= high for low, value, high in zip(self.lower, y, self.upper, strict=True))
-        inside = inside and all(sum(map(mul, row, y)) + offset <= 0 for row, offset in zip(self.rows, self.offsets, strict=True))
+        inside = inside and all(
+            sum(map(mul, row, y)) + offset <= 0 for row, offset in zip(self.rows, self.offsets, strict=True)
+        )
         require(inside, "the counterexample uses a point outside its set")
         return self.image(Map([[]] * len(y), y, bits)([]))
 
@@ -228,15 +233,21 @@ class System:
         for layer in items(data["network"], "the network"):
             bias = numbers(layer["b"], "a bias")
             require(type(layer["relu"]) is bool and bias, "a layer is empty, or its relu is not true or false")
-            self.layers.append((Map(matrix(layer["W"], "a layer's weights", len(bias), width), bias, bits), layer["relu"]))
+            self.layers.append(
+                (Map(matrix(layer["W"], "a layer's weights", len(bias), width), bias, bits), layer["relu"])
+            )
             width = len(bias)
-        self.disturbance, self.noise = (None if data[key] is None else Source(data[key], self.dim, bits) for key in ("disturbance", "noise"))
+        self.disturbance, self.noise = (
+            None if data[key] is None else Source(data[key], self.dim, bits) for key in ("disturbance", "noise")
+        )
         self.initial = [Source(member, self.dim, bits) for member in items(data["initial"], "the initial sets")]
         require(self.initial, "there is no initial set")
         self.plant, self.result_dim = None, width
         if data["plant"] is not None:
             A, B = (matrix(data["plant"][key], key, self.dim, size) for key, size in (("A", self.dim), ("B", width)))
-            self.plant = Map([a + b for a, b in zip(A, B, strict=True)], numbers(data["plant"]["c"], "c", self.dim), bits)
+            self.plant = Map(
+                [a + b for a, b in zip(A, B, strict=True)], numbers(data["plant"]["c"], "c", self.dim), bits
+            )
             self.result_dim = self.dim
         require(self.plant or not (self.disturbance or self.noise), "disturbances and noise need a plant")
 
@@ -244,7 +255,9 @@ class System:
         """The sets that a trajectory draws from, in order: the initial one, then v and w at each step."""
         return [initial, *[source for source in (self.noise, self.disturbance) if source] * steps]
 
-    def states(self, drawn: Iterator[list[Form]], symbols: int, cell: Cell, hints: dict[Any, Any]) -> Iterator[list[Form]]:
+    def states(
+        self, drawn: Iterator[list[Form]], symbols: int, cell: Cell, hints: dict[Any, Any]
+    ) -> Iterator[list[Form]]:
         """Enclose x0, x1, ... on a cell. Columns from ``symbols`` on are still unused."""
         state = next(drawn)
         for step in range(MOST_STEPS + 1):
@@ -352,7 +365,9 @@ def check_proof(system: System, initial: list[Source], requirement: Requirement,
 
 
 def check_counterexample(system: System, requirement: Requirement, example: Any) -> str:
-    steps = whole(example["steps"], requirement.first, MOST_STEPS if requirement.last is None else requirement.last, "steps")
+    steps = whole(
+        example["steps"], requirement.first, MOST_STEPS if requirement.last is None else requirement.last, "steps"
+    )
     sources = system.draws(system.initial[whole(example["member"], 0, len(system.initial) - 1, "member")], steps)
     points = items(example["points"], "the counterexample's points", len(sources))
     drawn = [source.member(point, system.bits) for source, point in zip(sources, points, strict=True)]
@@ -361,22 +376,33 @@ def check_counterexample(system: System, requirement: Requirement, example: Any)
     require(not every_step or steps == requirement.last, "the counterexample is too short")
     for step, state in zip(range(steps + 1), system.states(iter(drawn), 1, Cell([], system.bits), {}), strict=False):
         if step == steps or (every_step and step >= requirement.first):
-            require(opposite.is_met(state, lambda form, _: form.upper()), f"the counterexample does not fail at step {step}")
+            require(
+                opposite.is_met(state, lambda form, _: form.upper()), f"the counterexample does not fail at step {step}"
+            )
     return f"the trajectory from {show(points[0])} breaks it" + ("" if every_step else f" at step {steps}")
 
 
 def check_requirement(system: System, data: Any) -> str:
     """Check one requirement's evidence, and say what it shows."""
     kind, first = data["kind"], whole(data["first"], 0, MOST_STEPS, "the first step")
-    last = None if data["last"] is None and kind in ("stays", "avoids") else whole(data["last"], first, MOST_STEPS, "the last step")
+    last = (
+        None
+        if data["last"] is None and kind in ("stays", "avoids")
+        else whole(data["last"], first, MOST_STEPS, "the last step")
+    )
     require(kind in ("stays", "avoids", "eventually") or (kind == "reached" and first == last), "the kind is not known")
     require(system.plant or first == last == 1, "without a plant there is only step 1")
-    regions = [Map(*inequalities(region, system.result_dim), system.bits) for region in items(data["regions"], "regions")]
+    regions = [
+        Map(*inequalities(region, system.result_dim), system.bits) for region in items(data["regions"], "regions")
+    ]
     require(regions, "there is no region")
     requirement = Requirement(kind, regions, first, last)
     if data["verdict"] == "violated" and "counterexample" in data:
         return f"PROVED VIOLATED: {check_counterexample(system, requirement, data['counterexample'])}"
-    require(data["verdict"] == "holds" and "proof" in data, f"there is no evidence ({show(data.get('reason', 'no reason given'))})")
+    require(
+        data["verdict"] == "holds" and "proof" in data,
+        f"there is no evidence ({show(data.get('reason', 'no reason given'))})",
+    )
     return f"PROVED TO HOLD, on {check_proof(system, system.initial, requirement, data['proof'])} branches"
 
 
@@ -403,7 +429,8 @@ def describe_set(data: Any) -> str:
 def describe_system(data: Any) -> list[str]:
     widths = [len(data["network"][0]["W"][0]), *(len(layer["b"]) for layer in data["network"])]
     loop = f"x+ = A x + B f(x{' + v' * bool(data['noise'])}) + c{' + w' * bool(data['disturbance'])}"
-    lines = [f"The system is {loop if data['plant'] else 'x+ = f(x)'}, in real arithmetic; f is the stored network of widths {widths}."]
+    lines = [f"The system is {loop if data['plant'] else 'x+ = f(x)'}, in real arithmetic."]
+    lines.append(f"  f is the stored network of widths {widths}")
     lines += [f"  {key} = {show(data['plant'][key])}" for key in "ABc" if data["plant"]]
     lines.append("It starts anywhere in " + " or in ".join(map(describe_set, data["initial"])) + ".")
     signals = (("w", data["disturbance"]), ("v", data["noise"]))
@@ -413,9 +440,15 @@ def describe_system(data: Any) -> list[str]:
 def describe_requirement(data: Any) -> str:
     first, last = data["first"], data["last"]
     steps = f"from {first} on, for ever" if last is None else f"from {first} to {last}"
-    when = f"at step {first}" if first == last else f"at {'some' if data['kind'] == 'eventually' else 'every'} step {steps}"
+    when = (
+        f"at step {first}"
+        if first == last
+        else f"at {'some' if data['kind'] == 'eventually' else 'every'} step {steps}"
+    )
     avoids = data["kind"] == "avoids"
-    return f"{when}, the state is {'outside' if avoids else 'in'} " + (" and " if avoids else " or ").join(map(describe_set, data["regions"]))
+    return f"{when}, the state is {'outside' if avoids else 'in'} " + (" and " if avoids else " or ").join(
+        map(describe_set, data["regions"])
+    )
 
 
 MALFORMED = (Rejected, LookupError, TypeError, ValueError, AttributeError, RecursionError)

@@ -47,7 +47,11 @@ def _trees(subject: Subject, margin: float, resources: Resources) -> list[list[A
     regions, avoids = requirement.regions, requirement.kind == "avoids"
     if any(not len(region.h) for region in regions):
         raise CertificateError("a region with no finite limit cannot be certified")
-    condition = conditions.outside(regions, starts) if avoids else conditions.inside(regions, starts, requirement.kind == "eventually")
+    condition = (
+        conditions.outside(regions, starts)
+        if avoids
+        else conditions.inside(regions, starts, requirement.kind == "eventually")
+    )
     H = np.vstack([region.H for region in regions])
     row_scales = conditions.row_norms(H) if avoids else np.ones(len(H))
     trees = []
@@ -56,7 +60,9 @@ def _trees(subject: Subject, margin: float, resources: Resources) -> list[list[A
             raise CertificateError(f"a proof may have {checker.MOST_FACTORS} free factors at the most")
         shift = float(np.clip(margin / 4 / objective.tolerance.max(), 0.5, _MOST_SHIFT))
         claim = objective.claim(condition.options, condition.clauses, 0, -shift, tolerances.GROWTH)
-        recorder = _Recorder(ExplainingJob(objective.program, claim), requirement.first, int(requirement.last), row_scales)
+        recorder = _Recorder(
+            ExplainingJob(objective.program, claim), requirement.first, int(requirement.last), row_scales
+        )
         trees.append(recorder.tree(resources))
     return trees
 
@@ -91,7 +97,10 @@ class _Recorder:
         return divmod(int(self._neuron_of[node]), self._neurons)
 
     def _leaf(self, hints: Array, slopes: dict[int, float]) -> dict[str, Any]:
-        leaf: dict[str, Any] = {"neurons": [[*self._place(node), 0, slope] for node, slope in slopes.items()], "rows": []}
+        leaf: dict[str, Any] = {
+            "neurons": [[*self._place(node), 0, slope] for node, slope in slopes.items()],
+            "rows": [],
+        }
         sizes, position = self._job.restriction_sizes, 0
         while position < len(hints):
             kind, key, sign, count = hints[position : position + 4]
@@ -104,5 +113,7 @@ class _Recorder:
                 leaf["neurons"].append([*self._place(int(key)), int(sign), own])
             else:
                 step, row = divmod(int(key), len(self._row_scales))
-                leaf["rows"].append([self._first + step, row, [[cut, w * float(self._row_scales[row])] for cut, w in own]])
+                leaf["rows"].append(
+                    [self._first + step, row, [[cut, w * float(self._row_scales[row])] for cut, w in own]]
+                )
         return leaf

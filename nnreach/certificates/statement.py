@@ -52,7 +52,12 @@ def _source(recipe: Recipe, name: str) -> dict[str, Any]:
     if isinstance(block, Bare) and not any(block.matrices.sizes[1:]):
         generators = generators_of(block)
         ones = np.ones(generators.shape[1])
-        return {"lower": (-ones).tolist(), "upper": ones.tolist(), "G": generators.tolist(), "c": block.matrices.c.tolist()}
+        return {
+            "lower": (-ones).tolist(),
+            "upper": ones.tolist(),
+            "G": generators.tolist(),
+            "c": block.matrices.c.tolist(),
+        }
     raise CertificateError(f"{name} must be given as a box, a polytope or a zonotope to be certified")
 
 
@@ -82,7 +87,11 @@ def _without_evidence(value: Any) -> Any:
     if isinstance(value, dict):
         evidence = ("enclosure", "verdict", "proof", "counterexample", "reason")
         return {key: _without_evidence(item) for key, item in value.items() if key not in evidence}
-    return [_without_evidence(item) for item in value] if isinstance(value, list) and value and isinstance(value[0], dict) else value
+    return (
+        [_without_evidence(item) for item in value]
+        if isinstance(value, list) and value and isinstance(value[0], dict)
+        else value
+    )
 
 
 def differences(document: Any, loop: Loop, requirements: tuple[Requirement, ...]) -> list[str]:

@@ -51,7 +51,12 @@ def certificate_for(problem: Problem, results: Mapping[str, Result], time_limit:
 
 
 def _certificate(title: str, loop: Loop, system: dict[str, Any], entries: list[dict[str, Any]]) -> Certificate:
-    document = {"format": checker.FORMAT, "version": checker.VERSION, "writer": f"nnreach {__version__}", "title": title}
+    document = {
+        "format": checker.FORMAT,
+        "version": checker.VERSION,
+        "writer": f"nnreach {__version__}",
+        "title": title,
+    }
     document |= {"bits": _bits(loop, system, entries), "system": system, "requirements": entries}
     data = json.dumps(document, separators=(",", ":"), allow_nan=False).encode() + b"\n"
     if len(data) > checker.MOST_BYTES:
@@ -62,7 +67,9 @@ def _certificate(title: str, loop: Loop, system: dict[str, Any], entries: list[d
 def _bits(loop: Loop, system: dict[str, Any], entries: list[dict[str, Any]]) -> int:
     """Enough fractional bits for the smallest units in the problem, and for rounding to grow by |A| each step."""
     sides = [side for entry in entries for region in entry["regions"] for side in region["h"]]
-    sides += [side for member in system["initial"] for key in ("lower", "upper", "h", "c") for side in member.get(key, ())]
+    sides += [
+        side for member in system["initial"] for key in ("lower", "upper", "h", "c") for side in member.get(key, ())
+    ]
     bits = _SPARE_BITS + max(0.0, -math.log2(min((abs(side) for side in sides if side), default=1)))
     lengths = [leg["steps"] for entry in entries for leg in entry.get("proof", {}).get("legs", ())]
     lengths += [entry.get("counterexample", {}).get("steps") or entry["last"] or 0 for entry in entries]

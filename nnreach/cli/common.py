@@ -38,7 +38,9 @@ def say(text: str = "") -> None:
     print(printable(text))
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], numbers: Sequence[int] = (), verdicts: int = -1) -> None:
+def print_table(
+    header: Sequence[str], rows: Iterable[Sequence[str]], numbers: Sequence[int] = (), verdicts: int = -1
+) -> None:
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -48,9 +50,13 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], numbers: S
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for index, name in enumerate(header):
         whole = index in numbers or index == verdicts
-        table.add_column(Text(printable(name)), justify="right" if index in numbers else "left", overflow="fold", no_wrap=whole)
+        table.add_column(
+            Text(printable(name)), justify="right" if index in numbers else "left", overflow="fold", no_wrap=whole
+        )
     for row in rows:
-        table.add_row(*(Text(printable(cell), colours[cell] if index == verdicts else "") for index, cell in enumerate(row)))
+        table.add_row(
+            *(Text(printable(cell), colours[cell] if index == verdicts else "") for index, cell in enumerate(row))
+        )
     console = Console()
     if not console.is_terminal:
         console.width = 10_000
@@ -64,7 +70,11 @@ def computing(options: Namespace) -> Iterator[dict[str, Any]]:
     """The keywords that the options stand for, with a Dask client for as long as it is needed."""
     if options.time_limit is not None:
         _validate.positive(options.time_limit, "--time-limit")
-    keywords = {"method": options.method or ("milp" if options.solver else "search"), "solver": options.solver, "workers": options.workers}
+    keywords = {
+        "method": options.method or ("milp" if options.solver else "search"),
+        "solver": options.solver,
+        "workers": options.workers,
+    }
     if options.scheduler is None:
         yield keywords | {"executor": None}
         return

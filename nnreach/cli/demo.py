@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import subprocess
 import sys
-import time
 from argparse import Namespace
 from importlib.resources import files
 from pathlib import Path
@@ -27,15 +26,16 @@ _WARM_UP = "import nnreach as nr; nr.ReluNetwork([[[1]], [[1]]], [[0], [0]]).gra
 
 
 def run(options: Namespace) -> int:
-    folder, start = Path(options.out), time.perf_counter()
+    folder = Path(options.out)
     make_folder(folder)
     # On a first run, another core compiles one kernel while this one trains and compiles the others.
     with subprocess.Popen([sys.executable, "-c", _WARM_UP], stderr=subprocess.DEVNULL):
         F = _trained_graph(folder, options.seed)
-        say(f"Its graph: {F.ng} continuous generators, {F.nb} binary ones, {F.nc} constraints; {len(F.leaves())} facets (paper: 32)")
+        say(f"Its graph has {F.ng} continuous generators, {F.nb} binary ones and {F.nc} constraints")
+        say(f"Its surface has {len(F.leaves())} facets (paper: 32)")
     problem = load_problem(folder / "problem.toml")
     R = problem.reach()
-    say(f"Five steps: {R.nb} binary generators; {len(R.leaves())} control-law sequences (paper: 8)")
+    say(f"Five steps have {R.nb} binary generators and {len(R.leaves())} control-law sequences (paper: 8)")
     say("The paper's counts belong to the authors' own weights.")
     say()
     results = problem.verify()
@@ -45,13 +45,17 @@ def run(options: Namespace) -> int:
     outcome = check_certificate(folder / "certificate.json", problem)
     problem.write_report(folder / "report.html", results, folder / "certificate.json")
     say()
-    say(f"The certificate was {'accepted' if outcome else 'REJECTED'} by the exact checker in {outcome.seconds:.2f} s.")
-    say(f"Wrote double_integrator.png, report.html and certificate.json to {folder} ({time.perf_counter() - start:.0f} s).")
+    say(
+        f"The certificate was {'accepted' if outcome else 'REJECTED'} by the exact checker in {1000 * outcome.seconds:.0f} ms."
+    )
+    say(f"Wrote double_integrator.png, report.html and certificate.json to {folder}")
     return 0 if outcome else 1
 
 
 def _trained_graph(folder: Path, seed: int) -> HybridZonotope:
-    policy = mpc.MPC(plants.double_integrator(), np.eye(2), 1, horizon=10, states=Box([-5, -1], [5, 1]), inputs=Box([-1], [1]))
+    policy = mpc.MPC(
+        plants.double_integrator(), np.eye(2), 1, horizon=10, states=Box([-5, -1], [5, 1]), inputs=Box([-1], [1])
+    )
     grid = Box([-0.5, -1], [3, 1])
     xs, us = policy.sample_grid(grid, 101)
     say(f"Solved the MPC at {len(xs):,} states")
@@ -66,11 +70,23 @@ def _figure(problem: Problem, F: HybridZonotope) -> Figure:
     figure = Figure(figsize=(13, 4), layout="constrained")
     grid, R = figure.add_gridspec(1, 3, width_ratios=[1.5, 0.85, 1.1]), problem.reach()
     sets = plot.reachable(R, ax=figure.add_subplot(grid[0], title="Exact reachable sets"), labels=problem.labels)
-    plot.region(problem.requirements[0].regions, ax=sets, facecolor=("C2", 0.12), edgecolor="C2", linewidth=1.5, label="goal", zorder=0.5)
+    plot.region(
+        problem.requirements[0].regions,
+        ax=sets,
+        facecolor=("C2", 0.12),
+        edgecolor="C2",
+        linewidth=1.5,
+        label="goal",
+        zorder=0.5,
+    )
     sets.axhline(-1, color="C3", linestyle="--", linewidth=1, label="velocity limit")
     sets.legend(loc="upper center")
-    plot.initial_facets(R, ax=figure.add_subplot(grid[1], title="Initial set by control-law sequence"), labels=problem.labels)
-    surface = plot.surface(F, ax=figure.add_subplot(grid[2], projection="3d", title="The controller"), labels=[*problem.labels, "u"])
+    plot.initial_facets(
+        R, ax=figure.add_subplot(grid[1], title="Initial set by control-law sequence"), labels=problem.labels
+    )
+    surface = plot.surface(
+        F, ax=figure.add_subplot(grid[2], projection="3d", title="The controller"), labels=[*problem.labels, "u"]
+    )
     surface.view_init(25, 55)
     surface.set_box_aspect(None, zoom=0.92)
     return figure

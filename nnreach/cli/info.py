@@ -18,7 +18,13 @@ def run(options: Namespace) -> int:
         return 0
     say(f"{options.network}: {network.inputs} inputs, {network.outputs} outputs, {network.neurons} ReLU neurons")
     rows = [
-        (str(number), str(W.shape[1]), str(len(W)), "ReLU" if number < len(network.weights) else "linear", f"{np.abs(W).max():.4g}")
+        (
+            str(number),
+            str(W.shape[1]),
+            str(len(W)),
+            "ReLU" if number < len(network.weights) else "linear",
+            f"{np.abs(W).max():.4g}",
+        )
         for number, W in enumerate(network.weights, 1)
     ]
     print_table(("layer", "inputs", "outputs", "activation", "largest weight"), rows, numbers=(0, 1, 2, 4))

@@ -62,7 +62,9 @@ def parser() -> argparse.ArgumentParser:
     info.add_argument("--layers", nargs="+", metavar="NAME", help="a state dict's layers, in order")
 
     init = add("init", "write a commented example problem and its controller", json=False)
-    init.add_argument("path", nargs="?", default="problem.toml", help="a .toml file or a folder (default: problem.toml)")
+    init.add_argument(
+        "path", nargs="?", default="problem.toml", help="a .toml file or a folder (default: problem.toml)"
+    )
 
     demo = add("demo", "run the paper's double integrator, from the MPC to a checked certificate", json=False)
     demo.add_argument("--out", default="nnreach-demo", metavar="FOLDER", help="default: nnreach-demo")

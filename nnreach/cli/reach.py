@@ -34,11 +34,17 @@ def run(options: Namespace) -> int:
         if not options.no_count:
             with suppress(UndecidedError), progress_bar("Counting pieces") as progress:
                 limit = max(clock.seconds_left(), 0)
-                pieces = len(R.leaves(time_limit=limit, workers=options.workers, executor=keywords["executor"], progress=progress))
+                pieces = len(
+                    R.leaves(
+                        time_limit=limit, workers=options.workers, executor=keywords["executor"], progress=progress
+                    )
+                )
     lower, upper = (side.reshape(-1, problem.plant.n) for side in (bounds.lower, bounds.upper))
     if options.json:
         about = {"title": problem.title, "names": problem.names, "units": problem.units, "sampled": problem.sampled}
-        print_json(about | {"pieces": pieces, "lower": lower, "upper": upper, "exact": bounds.exact, "share": bounds.share})
+        print_json(
+            about | {"pieces": pieces, "lower": lower, "upper": upper, "exact": bounds.exact, "share": bounds.share}
+        )
     else:
         say(f"{problem.title}: {'pieces not counted' if pieces is None else f'{pieces:,} pieces'}")
         say("Exact bounds" if bounds.exact else "Outer bounds: the time limit was reached")
@@ -54,7 +60,10 @@ def _print_bounds(problem: Problem, lower: Any, upper: Any) -> None:
     shown = min(problem.plant.n, _MOST_STATES)
     for first in range(0, shown, _STATES_A_TABLE):
         states = range(first, min(first + _STATES_A_TABLE, shown))
-        rows = [[str(step), *(f"{lower[step, i]:.6g} to {upper[step, i]:.6g}" for i in states)] for step in range(len(lower))]
+        rows = [
+            [str(step), *(f"{lower[step, i]:.6g} to {upper[step, i]:.6g}" for i in states)]
+            for step in range(len(lower))
+        ]
         say()
         print_table(["step", *(problem.labels[i] for i in states)], rows, numbers=[0])
     if shown < problem.plant.n:
@@ -67,10 +76,18 @@ def _backward(problem: Problem, options: Namespace, keywords: dict[str, Any], cl
     """The initial states that are in a requirement's region at its last step, for some disturbance."""
     target = next((each for each in problem.requirements if each.name == options.backward), None)
     if target is None:
-        raise InputError(f"--backward must name a requirement: {', '.join(repr(each.name) for each in problem.requirements)}")
+        raise InputError(
+            f"--backward must name a requirement: {', '.join(repr(each.name) for each in problem.requirements)}"
+        )
     steps = problem.steps if target.last == math.inf else int(target.last)
     starts = reach.backward(
-        problem.plant, problem.controller, target.regions, steps, within=problem.initial, disturbance=problem.disturbance, noise=problem.noise
+        problem.plant,
+        problem.controller,
+        target.regions,
+        steps,
+        within=problem.initial,
+        disturbance=problem.disturbance,
+        noise=problem.noise,
     )
 
     def seconds() -> float:
@@ -80,7 +97,10 @@ def _backward(problem: Problem, options: Namespace, keywords: dict[str, Any], cl
     volume = starts.volume(time_limit=seconds()) if problem.plant.n <= _VOLUME_DIMENSION else None
     if options.json:
         sides = {"lower": box and box.lower, "upper": box and box.upper, "exact": box is None or box.exact}
-        print_json({"title": problem.title, "names": problem.names, "units": problem.units, "step": steps, "volume": volume} | sides)
+        print_json(
+            {"title": problem.title, "names": problem.names, "units": problem.units, "step": steps, "volume": volume}
+            | sides
+        )
     else:
         some = ", for some disturbance" if problem.disturbance or problem.noise else ""
         say(f"The initial states that are in the region of {target.name!r} at step {steps}{some}:")
@@ -90,5 +110,7 @@ def _backward(problem: Problem, options: Namespace, keywords: dict[str, Any], cl
     if options.plot:
         from .._figures import starts_figure
 
-        save_figure(starts_figure(problem, {f"in {target.name} at step {steps}": starts}, "C2", seconds()), options.plot)
+        save_figure(
+            starts_figure(problem, {f"in {target.name} at step {steps}": starts}, "C2", seconds()), options.plot
+        )
     return HOLDS if box is None or box.exact else UNKNOWN

@@ -28,14 +28,20 @@ def run(options: Namespace) -> int:
     check_outputs(problem.files, certificate=options.certificate, report=options.report, plot=options.plot)
     with computing(options) as keywords, progress_bar("Verifying") as progress:
         clock = Resources(options.time_limit)
-        results = problem.verify(**keywords, time_limit=options.time_limit, exact_margin=options.exact_margin, progress=progress)
+        results = problem.verify(
+            **keywords, time_limit=options.time_limit, exact_margin=options.exact_margin, progress=progress
+        )
     finite = {each.name for each in problem.requirements if each.last < math.inf}
     violated = {name: result for name, result in results.items() if result.verdict == "violated" and name in finite}
 
     def seconds() -> float:
         return max(clock.seconds_left(), _LEAST_SECONDS)
 
-    shares = {name: result.violating_share(time_limit=min(60, seconds())) for name, result in violated.items() if options.share}
+    shares = {
+        name: result.violating_share(time_limit=min(60, seconds()))
+        for name, result in violated.items()
+        if options.share
+    }
     if options.json:
         print_json(_as_json(problem, results, shares))
     else:
@@ -79,7 +85,8 @@ def print_results(problem: Problem, results: Mapping[str, Result], shares: Mappi
     for name, result in results.items():
         if example := result.counterexample:
             say()
-            say(f"Counterexample to {name!r}{' (--json has its w and v)' if problem.disturbance or problem.noise else ''}:")
+            disturbed = " (--json has its w and v)" if problem.disturbance or problem.noise else ""
+            say(f"Counterexample to {name!r}{disturbed}:")
             for step in dict.fromkeys([0, example.step or 0]):
                 say(f"  step {step}: {state(example.states[step])}")
         if name in shares:
@@ -100,10 +107,22 @@ def _as_json(problem: Problem, results: Mapping[str, Result], shares: Mapping[st
             {"name": name, "kind": requirement.kind, "steps": [requirement.first, requirement.last]}
             | {field: getattr(result, field) for field in fields}
             | {
-                "counterexample": example and {key: getattr(example, key) for key in ("states", "inputs", "disturbances", "noise", "step")},
+                "counterexample": example
+                and {key: getattr(example, key) for key in ("states", "inputs", "disturbances", "noise", "step")},
                 "invariant": invariant
-                and {"lower": invariant.set.lower, "upper": invariant.set.upper, "entry": invariant.entry, "period": invariant.period},
+                and {
+                    "lower": invariant.set.lower,
+                    "upper": invariant.set.upper,
+                    "entry": invariant.entry,
+                    "period": invariant.period,
+                },
                 "violating_share": asdict(shares[name]) if name in shares else None,
             }
         )
-    return {"title": problem.title, "names": problem.names, "units": problem.units, "sampled": problem.sampled, "requirements": entries}
+    return {
+        "title": problem.title,
+        "names": problem.names,
+        "units": problem.units,
+        "sampled": problem.sampled,
+        "requirements": entries,
+    }

@@ -19,7 +19,9 @@ def open_hdf5(data: bytes) -> Any:
         item = file[name] if isinstance(link, h5py.HardLink) else None
         if isinstance(item, h5py.Dataset):
             sizes.append((item.size or 0) * max(item.dtype.itemsize, 8))
-        outside = isinstance(link, h5py.ExternalLink) or (isinstance(item, h5py.Dataset) and (item.external or item.is_virtual))
+        outside = isinstance(link, h5py.ExternalLink) or (
+            isinstance(item, h5py.Dataset) and (item.external or item.is_virtual)
+        )
         return name if outside else None
 
     if name := file.visititems_links(inspect):

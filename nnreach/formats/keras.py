@@ -17,10 +17,17 @@ from ..networks.network import ReluNetwork
 from .hdf5 import open_hdf5, text
 from .tracing import Tensor
 
-_IDLE_AT_INFERENCE = ("InputLayer", "Dropout", "AlphaDropout", "GaussianDropout", "GaussianNoise", "ActivityRegularization", "Identity")
+_IDLE_AT_INFERENCE = (
+    "InputLayer",
+    "Dropout",
+    "AlphaDropout",
+    "GaussianDropout",
+    "GaussianNoise",
+    "ActivityRegularization",
+    "Identity",
+)
 _GROUP_NAMES = {"Dense": "dense", "BatchNormalization": "batch_normalization", "Normalization": "normalization"}
 _LEAKY_SLOPE = 0.2  # of the activation named "leaky_relu"
-
 
 
 def load_archive(data: bytes) -> ReluNetwork:
@@ -34,7 +41,9 @@ def load_h5(data: bytes, path: Path, architecture: Path | None) -> ReluNetwork:
         return _build(json.loads(text(file.attrs["model_config"])), file)
     architecture = architecture or path.with_name(path.stem.removesuffix(".weights") + ".json")
     if not architecture.is_file():
-        raise FormatError(f"it has no architecture of its own; expected that in {architecture}, as model.to_json() writes it")
+        raise FormatError(
+            f"it has no architecture of its own; expected that in {architecture}, as model.to_json() writes it"
+        )
     return _build(json.loads(decode(read_bytes(architecture, limits.TEXT_BYTES))), file)
 
 
@@ -57,7 +66,9 @@ def _stored_weights(file: Any, layers: list[dict[str, Any]]) -> dict[str, list[A
     stored = {}
     for key in sorted(numbered):
         names = (layer["config"]["name"] for layer in layers if _GROUP_NAMES.get(layer["class_name"]) == key[0])
-        stored[next((name for name in names if name not in stored), f"{key[0]}_{key[1]} ")] = [v for _, v in sorted(numbered[key].items())]
+        stored[next((name for name in names if name not in stored), f"{key[0]}_{key[1]} ")] = [
+            v for _, v in sorted(numbered[key].items())
+        ]
     return stored
 
 
@@ -65,7 +76,11 @@ def _mentions(node: Any, names: set[str]) -> list[str]:
     """The layer names anywhere in a description of connections, whose form differs between versions."""
     if isinstance(node, dict):
         node = list(node.values())
-    return [name for item in node for name in _mentions(item, names)] if isinstance(node, list) else [node] * (node in names)
+    return (
+        [name for item in node for name in _mentions(item, names)]
+        if isinstance(node, list)
+        else [node] * (node in names)
+    )
 
 
 def _chain(model: dict[str, Any]) -> list[dict[str, Any]]:
@@ -79,7 +94,9 @@ def _chain(model: dict[str, Any]) -> list[dict[str, Any]]:
         sources.append(_mentions(config["output_layers"], set(names)))
         for layer, name, own in zip([*layers[1:], layers[-1]], names, sources, strict=True):
             if own != [name]:
-                raise FormatError(f"the {layer['class_name']} layer {layer['config']['name']!r} is not part of a single chain")
+                raise FormatError(
+                    f"the {layer['class_name']} layer {layer['config']['name']!r} is not part of a single chain"
+                )
     return layers
 
 
@@ -89,7 +106,10 @@ def _build(model: dict[str, Any], file: Any) -> ReluNetwork:
     first = layers[0]["config"]
     shape = first.get("batch_shape") or first.get("batch_input_shape")
     if shape is None:
-        shape = (model["config"].get("build_input_shape") if isinstance(model["config"], dict) else None) or [None, None]
+        shape = (model["config"].get("build_input_shape") if isinstance(model["config"], dict) else None) or [
+            None,
+            None,
+        ]
     if shape[1:] == [None]:
         shape = [None, len(next(stored[name][0] for layer in layers if (name := layer["config"]["name"]) in stored))]
     tensor = Tensor.of(shape[1:])
@@ -115,8 +135,14 @@ def _apply(tensor: Tensor, kind: str, config: dict[str, Any], arrays: list[Any])
     if kind in _IDLE_AT_INFERENCE:
         return tensor
     if kind == "Dense":
-        if len(arrays) != 1 + config.get("use_bias", True) or arrays[0].shape[1:] != (config["units"],) or config.get("quantization_config"):
-            raise FormatError(f"the weights of the Dense layer {config['name']!r} are missing, quantised or of another model")
+        if (
+            len(arrays) != 1 + config.get("use_bias", True)
+            or arrays[0].shape[1:] != (config["units"],)
+            or config.get("quantization_config")
+        ):
+            raise FormatError(
+                f"the weights of the Dense layer {config['name']!r} are missing, quantised or of another model"
+            )
         return _activate(tensor.dense(arrays[0].T, *arrays[1:]), config.get("activation"))
     if kind == "Activation":
         return _activate(tensor, config["activation"])
@@ -131,11 +157,16 @@ def _apply(tensor: Tensor, kind: str, config: dict[str, Any], arrays: list[Any])
         return tensor.scaled(np.array(config["scale"], float)).shifted(np.array(config["offset"], float))
     if kind in ("Flatten", "Reshape") and config.get("data_format") != "channels_first":
         return tensor.linear(lambda x: x.reshape(config.get("target_shape", math.prod(x.shape))))
-    if kind in ("BatchNormalization", "Normalization") and np.ravel(config["axis"]).tolist() in ([-1], [len(tensor.shape)]):
+    if kind in ("BatchNormalization", "Normalization") and np.ravel(config["axis"]).tolist() in (
+        [-1],
+        [len(tensor.shape)],
+    ):
         if kind == "BatchNormalization" and len(arrays) == 2 + config["scale"] + config["center"]:
             scale, offset = arrays[0] if config["scale"] else 1.0, arrays[-3] if config["center"] else 0.0
             return tensor.normalised(arrays[-2], arrays[-1] + config["epsilon"], scale, offset)
         if kind == "Normalization" and not config.get("invert"):
             mean, variance = arrays[:2] or (np.array(config[key], float) for key in ("mean", "variance"))
             return tensor.normalised(mean, np.maximum(variance, 1e-14))
-    raise FormatError(f"the {kind} layer {config.get('name')!r} is not supported: only dense layers and ReLU-like activations are exact")
+    raise FormatError(
+        f"the {kind} layer {config.get('name')!r} is not supported: only dense and ReLU-like layers are exact"
+    )

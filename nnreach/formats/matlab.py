@@ -19,7 +19,7 @@ _HEADER, _COMPRESSED = 128, 15
 
 def variables(data: bytes) -> dict[str, Any]:
     """The variables as arrays, strings, lists (cells, rows of text) and dictionaries (structs)."""
-    if data.startswith(b"MATLAB 7.3") or data.startswith(b"\x89HDF"):
+    if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
         from .hdf5 import open_hdf5
 
         file = open_hdf5(data)

@@ -53,7 +53,9 @@ def load_network(
     if isinstance(source, ReluNetwork):
         return source
     if isinstance(source, Mapping):
-        return state_dicts.network({key: objects.as_array(value) for key, value in source.items()}, activations, layers, True)
+        return state_dicts.network(
+            {key: objects.as_array(value) for key, value in source.items()}, activations, layers, True
+        )
     if not isinstance(source, str | os.PathLike):
         if activations is not None:
             raise InputError("activations must not be given for a model, which states its own")
@@ -61,11 +63,15 @@ def load_network(
             return objects.from_torch(source)
         if hasattr(source, "get_params"):
             return objects.from_sklearn(source)
-        raise InputError(f"source must be a path, a torch.nn.Sequential or a scikit-learn MLP, but is {type(source).__name__}")
+        raise InputError(
+            f"source must be a path, a torch.nn.Sequential or a scikit-learn MLP, but is {type(source).__name__}"
+        )
     path = Path(source)
     ending = path.suffix.lower()
     if ending not in _KINDS:
-        raise FormatError(f"{path}: the ending {ending!r} is not that of a network file; expected one of {', '.join(_KINDS)}")
+        raise FormatError(
+            f"{path}: the ending {ending!r} is not that of a network file; expected one of {', '.join(_KINDS)}"
+        )
     data = read_bytes(path)
     with reading(path, _KINDS[ending]):
         if activations is not None and ending in _WITH_ACTIVATIONS:
@@ -73,7 +79,9 @@ def load_network(
         return _parse(data, path, activations, layers, None if architecture is None else as_path(architecture))
 
 
-def _parse(data: bytes, path: Path, activations: Activations | None, layers: Sequence[str] | None, architecture: Path | None) -> ReluNetwork:
+def _parse(
+    data: bytes, path: Path, activations: Activations | None, layers: Sequence[str] | None, architecture: Path | None
+) -> ReluNetwork:
     ending = path.suffix.lower()
     if ending == ".onnx":
         from . import onnx
@@ -90,7 +98,11 @@ def _parse(data: bytes, path: Path, activations: Activations | None, layers: Seq
     if ending == ".npz":
         found = npz.arrays(data)
         is_state_dict = any(name.endswith(".weight") for name in found)
-        return state_dicts.network(found, activations, layers, True) if is_state_dict else npz.load_network(found, activations)
+        return (
+            state_dicts.network(found, activations, layers, True)
+            if is_state_dict
+            else npz.load_network(found, activations)
+        )
     if ending == ".safetensors":
         return state_dicts.network(state_dicts.read_safetensors(data), activations, layers, ordered=False)
     return state_dicts.network(state_dicts.read_torch(data), activations, layers, ordered=True)

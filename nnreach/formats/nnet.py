@@ -20,7 +20,9 @@ def _numbers(number: int, line: str) -> Array:
 
 def load(data: bytes) -> ReluNetwork:
     text = decode(data, only_numbers_matter=True)
-    lines = ((n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip() and not line.lstrip().startswith("//"))
+    lines = (
+        (n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip() and not line.lstrip().startswith("//")
+    )
 
     def take(what: str, size: int | None = None) -> Array:
         number, line = next(lines, (0, ""))

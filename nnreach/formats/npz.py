@@ -48,8 +48,12 @@ def load_network(found: dict[str, Any], activations: Activations | None) -> Relu
     require_version(found.pop("format_version", 1), NETWORK_VERSION)
     expected = [f"{kind}{index}" for index in range(sum(name.startswith("W") for name in found)) for kind in "Wb"]
     if not found or set(expected) != set(found):
-        raise FormatError(f"expected the arrays W0, b0, W1, b1, ... and no others, but found {', '.join(found) or 'none'}")
-    return layered([found[name] for name in expected[::2]], [found[name] for name in expected[1::2]], activations or "relu")
+        raise FormatError(
+            f"expected the arrays W0, b0, W1, b1, ... and no others, but found {', '.join(found) or 'none'}"
+        )
+    return layered(
+        [found[name] for name in expected[::2]], [found[name] for name in expected[1::2]], activations or "relu"
+    )
 
 
 def dump_network(network: ReluNetwork) -> bytes:

@@ -26,7 +26,10 @@ def _torch_layers(module: Any) -> Iterator[tuple[str, Any]]:
         for child in module:
             yield from _torch_layers(child)
     else:
-        yield kind.__name__ if kind.__module__.startswith("torch.nn.modules.") else f"{kind.__module__}.{kind.__name__}", module
+        yield (
+            kind.__name__ if kind.__module__.startswith("torch.nn.modules.") else f"{kind.__module__}.{kind.__name__}",
+            module,
+        )
 
 
 def from_torch(model: Any) -> ReluNetwork:
@@ -43,12 +46,16 @@ def from_torch(model: Any) -> ReluNetwork:
         elif kind in ("Hardtanh", "ReLU6"):
             tensor = tensor.clipped(layer.min_val, layer.max_val)
         elif kind in ("BatchNorm1d", "Dropout") and (layer.training or getattr(layer, "running_mean", 0) is None):
-            raise FormatError(f"the {kind} layer is in training mode or has no running statistics; call model.eval() first")
+            raise FormatError(
+                f"the {kind} layer is in training mode or has no running statistics; call model.eval() first"
+            )
         elif kind == "BatchNorm1d":
             affine = (as_array(layer.weight), as_array(layer.bias)) if layer.affine else ()
             tensor = tensor.normalised(as_array(layer.running_mean), as_array(layer.running_var) + layer.eps, *affine)
         elif kind not in ("Identity", "Flatten", "Dropout"):
-            raise FormatError(f"the module {kind} is not supported; expected a Sequential of Linear and ReLU-like layers, or ONNX")
+            raise FormatError(
+                f"the module {kind} is not supported; expected a Sequential of Linear and ReLU-like layers, or ONNX"
+            )
     return tensor.network()
 
 

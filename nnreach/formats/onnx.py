@@ -85,29 +85,44 @@ def _matmul(left: Any, right: Any) -> Any:
 
 
 @_operator("Gemm", alpha=1.0, beta=1.0, transA=0, transB=0, broadcast=0)
-def _gemm(left: Any, right: Any, bias: Any = None, *, alpha: float, beta: float, transA: int, transB: int, **_: Any) -> Any:
+def _gemm(
+    left: Any, right: Any, bias: Any = None, *, alpha: float, beta: float, transA: int, transB: int, **_: Any
+) -> Any:
     if len(left.shape) > 2:  # old MATLAB exports leave the flattening to Gemm
         left = _flatten(left, axis=1)
-    product = _matmul(_linear(left, np.transpose) if transA else left, _linear(right, np.transpose) if transB else right)
+    product = _matmul(
+        _linear(left, np.transpose) if transA else left, _linear(right, np.transpose) if transB else right
+    )
     product = _multiply(product, alpha)
     return product if bias is None else _add(product, _multiply(bias, beta))
 
 
 @_operator("Conv", group=1, dilations=(), strides=(), pads=(), kernel_shape=(), auto_pad=b"NOTSET")
-def _convolve(x: Any, kernel: Any, bias: Any = None, *, group: int, dilations: Any, pads: Any, auto_pad: bytes, **_: Any) -> Any:
+def _convolve(
+    x: Any, kernel: Any, bias: Any = None, *, group: int, dilations: Any, pads: Any, auto_pad: bytes, **_: Any
+) -> Any:
     _constants(kernel, bias)
     padded = auto_pad not in (b"NOTSET", b"VALID") and math.prod(kernel.shape[2:]) > 1
-    for name, wrong in (("group", group != 1), ("dilations", set(dilations) - {1}), ("pads", any(pads)), ("auto_pad", padded)):
+    for name, wrong in (
+        ("group", group != 1),
+        ("dilations", set(dilations) - {1}),
+        ("pads", any(pads)),
+        ("auto_pad", padded),
+    ):
         if wrong:
             raise FormatError(f"its attribute {name} makes it a convolution, not a dense layer")
     if kernel.shape[1:] != x.shape[1:]:
-        raise FormatError(f"its kernel_shape {kernel.shape[1:]} does not cover its input {x.shape[1:]}, as a dense layer's does")
+        raise FormatError(
+            f"its kernel_shape {kernel.shape[1:]} does not cover its input {x.shape[1:]}, as a dense layer's does"
+        )
     dense = _traced(_flatten(x, axis=1)).dense(kernel.reshape(len(kernel), -1), 0.0 if bias is None else bias)
     return dense.linear(lambda y: y.reshape(y.shape + (1,) * (kernel.ndim - 2)))
 
 
 @_operator("BatchNormalization", epsilon=float(np.float32(1e-5)), momentum=0.9, spatial=1, is_test=1, training_mode=0)
-def _normalise(x: Any, *parameters: Any, epsilon: float, spatial: int, is_test: int, training_mode: int, **_: Any) -> Any:
+def _normalise(
+    x: Any, *parameters: Any, epsilon: float, spatial: int, is_test: int, training_mode: int, **_: Any
+) -> Any:
     _constants(*parameters)
     if training_mode or not is_test or not spatial:
         raise FormatError("its attribute training_mode, is_test or spatial is not that of inference")
@@ -230,7 +245,9 @@ def _run(node: Any, known: dict[str, Any], folder: Path, batch: int) -> Any:
     """One node. With a ``batch`` above one, the model's fixed batch is being traced as a single row."""
     name = node.op_type if node.domain in ("", "ai.onnx") else f"{node.domain}.{node.op_type}"
     if name not in _OPERATORS:
-        raise FormatError(f"the operator {name} is not supported: only affine layers and ReLU-like activations are exact")
+        raise FormatError(
+            f"the operator {name} is not supported: only affine layers and ReLU-like activations are exact"
+        )
     function, attributes = _OPERATORS[name][0], dict(_OPERATORS[name][1])
     for attribute in node.attribute:
         if attribute.name not in attributes:
@@ -244,7 +261,11 @@ def _run(node: Any, known: dict[str, Any], folder: Path, batch: int) -> Any:
     try:
         with np.errstate(all="ignore"):
             result = function(*inputs, **attributes)
-        if batch > 1 and isinstance(result, Tensor) and (result.shape[:1] != (1,) or name == "Transpose" or attributes.get("transA")):
+        if (
+            batch > 1
+            and isinstance(result, Tensor)
+            and (result.shape[:1] != (1,) or name == "Transpose" or attributes.get("transA"))
+        ):
             raise FormatError("it mixes the rows of the batch")
     except LimitError:
         raise
@@ -266,7 +287,9 @@ def load(data: bytes, folder: Path) -> ReluNetwork:
     graph = model.graph
     if not graph.node or not model.opset_import:
         raise FormatError("this is not a whole ONNX model: it has no graph or no operator set")
-    limits.require_at_most(sum(math.prod(tensor.dims) for tensor in graph.initializer), limits.WEIGHTS, "the number of weights")
+    limits.require_at_most(
+        sum(math.prod(tensor.dims) for tensor in graph.initializer), limits.WEIGHTS, "the number of weights"
+    )
     seen: set[Path] = set()
     constants = {tensor.name: _values(tensor, folder, seen) for tensor in graph.initializer}
     inputs = [value for value in graph.input if value.name not in constants]
@@ -286,14 +309,24 @@ def load(data: bytes, folder: Path) -> ReluNetwork:
 def dump(network: ReluNetwork, dtype: Any) -> bytes:
     nodes, tensors, current = [], [], "x"
     for index, (weights, bias) in enumerate(zip(network.weights, network.biases, strict=True)):
-        tensors += [numpy_helper.from_array(weights.astype(dtype), f"W{index}"), numpy_helper.from_array(bias.astype(dtype), f"b{index}")]
+        tensors += [
+            numpy_helper.from_array(weights.astype(dtype), f"W{index}"),
+            numpy_helper.from_array(bias.astype(dtype), f"b{index}"),
+        ]
         last = index == len(network.weights) - 1
-        nodes.append(helper.make_node("Gemm", [current, f"W{index}", f"b{index}"], ["u" if last else f"v{index}"], transB=1))
+        nodes.append(
+            helper.make_node("Gemm", [current, f"W{index}", f"b{index}"], ["u" if last else f"v{index}"], transB=1)
+        )
         current = f"x{index + 1}"
         nodes += [] if last else [helper.make_node("Relu", [f"v{index}"], [current])]
     kind = helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
-    ends = [[helper.make_tensor_value_info(name, kind, ["batch", size])] for name, size in (("x", network.inputs), ("u", network.outputs))]
+    ends = [
+        [helper.make_tensor_value_info(name, kind, ["batch", size])]
+        for name, size in (("x", network.inputs), ("u", network.outputs))
+    ]
     graph = helper.make_graph(nodes, "controller", *ends, tensors)
     opsets = [helper.make_opsetid("", 14)]
-    model = helper.make_model(graph, opset_imports=opsets, ir_version=8, producer_name="nnreach", producer_version=__version__)
+    model = helper.make_model(
+        graph, opset_imports=opsets, ir_version=8, producer_name="nnreach", producer_version=__version__
+    )
     return model.SerializeToString()

@@ -65,10 +65,15 @@ class _Reader:
         limits.require_at_most(_validate.integer(table.steps, "steps"), limits.HORIZON, "the horizon 'steps'")
         with _within("[plant]"):
             plant = self._plant(table.plant)
-            names, units = table.plant.names or [f"x{i + 1}" for i in range(plant.n)], table.plant.units or [""] * plant.n
+            names, units = (
+                table.plant.names or [f"x{i + 1}" for i in range(plant.n)],
+                table.plant.units or [""] * plant.n,
+            )
             for key, labels in (("names", names), ("units", units)):
                 if len(labels) != plant.n:
-                    raise FormatError(f"{key} must have one entry for each of the {plant.n} states, but has {len(labels)}")
+                    raise FormatError(
+                        f"{key} must have one entry for each of the {plant.n} states, but has {len(labels)}"
+                    )
         with _within("[controller]"):
             controller = self._controller(table.controller, plant)
         sources = {}
@@ -76,7 +81,9 @@ class _Reader:
             with _within(f"[{key}]"):
                 regions = () if getattr(table, key) is None else self._regions(getattr(table, key), plant.n)
                 sources[key] = regions[0] if len(regions) == 1 else regions or None
-        loop = closed_loop(plant, controller, sources["initial"], table.steps, sources["disturbance"], sources["noise"], "[initial]")
+        loop = closed_loop(
+            plant, controller, sources["initial"], table.steps, sources["disturbance"], sources["noise"], "[initial]"
+        )
         requirements: dict[str, Requirement] = {}
         for number, entry in enumerate(table.requirement, 1):
             name = entry.name or f"requirement {number}"
@@ -85,9 +92,19 @@ class _Reader:
                     raise FormatError("another requirement has the same name")
                 requirements[name] = self._requirement(entry, name, plant.n, table.steps)
         return Problem(
-            table.title or path.stem, table.steps, plant, controller, sources["initial"], sources["disturbance"], sources["noise"],
-            tuple(requirements.values()), tuple(names), tuple(units), table.plant.continuous, path, files, loop,
-        )  # fmt: skip
+            title=table.title or path.stem,
+            steps=table.steps,
+            plant=plant,
+            controller=controller,
+            **sources,
+            requirements=tuple(requirements.values()),
+            names=tuple(names),
+            units=tuple(units),
+            sampled=table.plant.continuous,
+            path=path,
+            files=files,
+            _loop=loop,
+        )
 
     def _plant(self, table: schema.PlantTable) -> plants.LTI:
         given = {key: self._numbers(getattr(table, key), key) for key in ("A", "B", "c", "dt")}
@@ -112,7 +129,9 @@ class _Reader:
 
     def _controller(self, table: schema.ControllerTable, plant: plants.LTI) -> ReluNetwork:
         architecture = table.architecture and self._path(table.architecture)
-        network = load_network(self._path(table.file), table.activations, layers=table.layers, architecture=architecture)
+        network = load_network(
+            self._path(table.file), table.activations, layers=table.layers, architecture=architecture
+        )
         if table.C is not None or table.d is not None:
             network = network.with_input(self._numbers(table.C, "C"), self._numbers(table.d, "d"))
         if network.inputs != plant.n:
@@ -169,7 +188,9 @@ def _stored_plant(path: Path) -> dict[str, Any]:
         found = npz.arrays(data) if ending == ".npz" else matlab.variables(data)
         scope = matlab.holding(found, "A", "B")
         if scope is None:
-            raise FormatError(f"expected the matrices A and B, not an ss object, but found {', '.join(found) or 'nothing'}")
+            raise FormatError(
+                f"expected the matrices A and B, not an ss object, but found {', '.join(found) or 'nothing'}"
+            )
         stored = {key: scope[key] for key in ("A", "B", "c") if key in scope}
         times = [_validate.vector(scope[key], key, 1).item() for key in ("dt", "Ts") if key in scope]
         return stored | ({"dt": times[0]} if times and times[0] >= 0 else {})

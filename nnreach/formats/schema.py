@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from .._requirement import KINDS
 from ..errors import FormatError
 
 Numbers = Any  # a number, a list, a list of rows, or the name of a CSV file
@@ -96,7 +97,7 @@ def _message(error: Any) -> str:
     if error["type"] == "missing":
         return f"the key {key!r} is missing{where}"
     if error["type"] == "literal_error":
-        return f"unknown kind {error['input']!r}{where}{_suggestion(error['input'], ('reached', 'stays', 'avoids', 'eventually'))}"
+        return f"unknown kind {error['input']!r}{where}{_suggestion(error['input'], KINDS)}"
     if key == "requirement":
         return "write each requirement under [[requirement]], with double brackets"
     expected = "should be a table" if error["type"] == "model_type" else error["msg"].removeprefix("Input ")
@@ -110,4 +111,6 @@ def validated(contents: dict[str, Any]) -> ProblemTable:
         return ProblemTable.model_validate(contents)
     except ValidationError as failure:
         # A misspelt key also shows as a missing one, and is the better explanation.
-        raise FormatError(_message(min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden"))) from None
+        raise FormatError(
+            _message(min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden"))
+        ) from None

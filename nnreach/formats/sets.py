@@ -98,14 +98,20 @@ def _zonoopt(parts: Matrices) -> bytes:
     contents |= {"c": parts.c.tolist(), "b": parts.b.tolist(), "nnreach_format_version": SET_VERSION}
     for name in _SPARSE:
         entries = getattr(parts, name).tocoo()
-        triplets = {"trip_rows": entries.row.tolist(), "trip_cols": entries.col.tolist(), "trip_vals": entries.data.tolist()}
+        triplets = {
+            "trip_rows": entries.row.tolist(),
+            "trip_cols": entries.col.tolist(),
+            "trip_vals": entries.data.tolist(),
+        }
         contents[name] = {"rows": entries.shape[0], "cols": entries.shape[1], **triplets}
     return json.dumps(contents).encode()
 
 
 def _from_zonoopt(found: dict[str, Any]) -> HybridZonotope:
     npz.require_version(found.get("nnreach_format_version", 1), SET_VERSION)
-    if found["class"] not in ("HybZono", "ConZono", "Zono", "Point", "EmptySet") or not isinstance(found["zero_one_form"], bool):
+    if found["class"] not in ("HybZono", "ConZono", "Zono", "Point", "EmptySet") or not isinstance(
+        found["zero_one_form"], bool
+    ):
         raise FormatError(f"the class {found['class']!r} or its zero_one_form is not one of ZonoOpt's")
     Gc, Gb, Ac, Ab = (
         _from_entries((own["rows"], own["cols"]), own["trip_rows"], own["trip_cols"], own["trip_vals"])

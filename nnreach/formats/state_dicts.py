@@ -18,7 +18,13 @@ from ..errors import FormatError
 from ..networks.network import ReluNetwork
 from .tracing import Activations, layered
 
-_STORAGES = {"FloatStorage": "F32", "DoubleStorage": "F64", "HalfStorage": "F16", "BFloat16Storage": "BF16", "LongStorage": "I64"}
+_STORAGES = {
+    "FloatStorage": "F32",
+    "DoubleStorage": "F64",
+    "HalfStorage": "F16",
+    "BFloat16Storage": "BF16",
+    "LongStorage": "I64",
+}
 _DTYPES = {"F32": "<f4", "F64": "<f8", "F16": "<f2", "I64": "<i8"}
 
 
@@ -33,7 +39,9 @@ def _numbers(data: bytes, kind: str) -> Any:
 def read_safetensors(data: bytes) -> dict[str, Any]:
     from safetensors import deserialize
 
-    return {name: _numbers(bytes(item["data"]), item["dtype"]).reshape(item["shape"]) for name, item in deserialize(data)}
+    return {
+        name: _numbers(bytes(item["data"]), item["dtype"]).reshape(item["shape"]) for name, item in deserialize(data)
+    }
 
 
 def _tensor(storage: Any, offset: int, shape: Sequence[int], strides: Sequence[int], *_: Any) -> Any:
@@ -58,7 +66,9 @@ class _TensorsOnly(pickle.Unpickler):
             **{f"torch.{storage}": kind for storage, kind in _STORAGES.items()},
         }
         if f"{module}.{name}" not in known:
-            raise FormatError(f"it holds a pickled {module}.{name}, which is never loaded; save model.state_dict(), or export to ONNX")
+            raise FormatError(
+                f"it holds a pickled {module}.{name}, which is never loaded; save model.state_dict(), or export to ONNX"
+            )
         return known[f"{module}.{name}"]
 
     def persistent_load(self, pid: Any) -> Any:
@@ -70,7 +80,9 @@ class _TensorsOnly(pickle.Unpickler):
 
 def read_torch(data: bytes) -> Mapping[str, Any]:
     if data.startswith(b"\x80"):
-        raise FormatError("it is a bare pickle, which is never loaded; save model.state_dict() with PyTorch 1.6 or later")
+        raise FormatError(
+            "it is a bare pickle, which is never loaded; save model.state_dict() with PyTorch 1.6 or later"
+        )
     archive = open_archive(data)
     names = archive.namelist()
     if any(name.endswith("/byteorder") and archive.read(name) != b"little" for name in names):
@@ -98,17 +110,25 @@ def _in_order(weights: dict[str, Any], ordered: bool) -> list[str]:
     raise FormatError(f"the order of the layers {', '.join(names)} is not clear; state it with layers=")
 
 
-def network(tensors: Mapping[str, Any], activations: Activations | None, layers: Sequence[str] | None, ordered: bool) -> ReluNetwork:
+def network(
+    tensors: Mapping[str, Any], activations: Activations | None, layers: Sequence[str] | None, ordered: bool
+) -> ReluNetwork:
     """``ordered`` says whether the keys still have the order in which the model declared them."""
     if activations is None:
         raise FormatError('a state dict does not hold its activations; state them, as in activations="relu"')
-    weights = {key.removesuffix("weight").rstrip("."): v for key, v in tensors.items() if key.endswith("weight") and np.ndim(v) == 2}
+    weights = {
+        key.removesuffix("weight").rstrip("."): v
+        for key, v in tensors.items()
+        if key.endswith("weight") and np.ndim(v) == 2
+    }
     names = _in_order(weights, ordered) if layers is None and weights else list(layers or ())
     if missing := [name for name in names if name not in weights]:
         raise FormatError(f"there is no layer {missing[0]!r}; the layers are {', '.join(weights)}")
     used = {f"{name}.{part}".lstrip(".") for name in names for part in ("weight", "bias")}
     unused = [key for key in tensors if key not in used and (layers is None or key.rpartition(".")[0] not in weights)]
     if unused or not names:
-        raise FormatError(f"{', '.join(unused[:3]) or 'nothing'} is not part of a Linear layer; export such a model to ONNX")
+        raise FormatError(
+            f"{', '.join(unused[:3]) or 'nothing'} is not part of a Linear layer; export such a model to ONNX"
+        )
     biases = [tensors.get(f"{name}.bias".lstrip("."), np.zeros(len(weights[name]))) for name in names]
     return layered([weights[name] for name in names], biases, activations)

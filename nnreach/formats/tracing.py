@@ -15,7 +15,13 @@ from .._validate import Array
 from ..errors import FormatError
 from ..networks.network import ReluNetwork, Stage, clip_stages
 
-_CLIPS = {"relu6": (0.0, 6.0), "hardtanh": (-1.0, 1.0), "hard_tanh": (-1.0, 1.0), "satlins": (-1.0, 1.0), "satlin": (0.0, 1.0)}
+_CLIPS = {
+    "relu6": (0.0, 6.0),
+    "hardtanh": (-1.0, 1.0),
+    "hard_tanh": (-1.0, 1.0),
+    "satlins": (-1.0, 1.0),
+    "satlin": (0.0, 1.0),
+}
 
 
 @dataclass(frozen=True, eq=False)

@@ -150,7 +150,13 @@ class BareSearch:
         return least
 
     def least_slack(
-        self, rows: Any, offsets: Array, options: Sequence[range], resources: Resources, cutoff: float = math.inf, programs: float = math.inf
+        self,
+        rows: Any,
+        offsets: Array,
+        options: Sequence[range],
+        resources: Resources,
+        cutoff: float = math.inf,
+        programs: float = math.inf,
     ) -> Minimum | None:
         """Minimise the best option's least slack, ``offsets + rows @ factors``; None after so many ``programs``.
 

@@ -81,7 +81,11 @@ def _solve(problem: Any, solver: str, resources: Resources, expect_solution: boo
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                problem.solve(solver=solver, warm_start=False, **_options(solver, resources.seconds_left(), presolve, expect_solution))
+                problem.solve(
+                    solver=solver,
+                    warm_start=False,
+                    **_options(solver, resources.seconds_left(), presolve, expect_solution),
+                )
             status = problem.status
         except cp.error.SolverError as error:
             status = f"an error ({error})"
@@ -94,7 +98,13 @@ def _solve(problem: Any, solver: str, resources: Resources, expect_solution: boo
 
 
 def least_slack(
-    matrices: Matrices, solver: str, rows: Any, offsets: Array, options: Sequence[range], resources: Resources, cutoff: float = math.inf
+    matrices: Matrices,
+    solver: str,
+    rows: Any,
+    offsets: Array,
+    options: Sequence[range],
+    resources: Resources,
+    cutoff: float = math.inf,
 ) -> Minimum:
     """Minimise the best option's least slack, ``offsets + rows @ factors``, over the set, if it is below ``cutoff``."""
     import cvxpy as cp

@@ -171,12 +171,18 @@ class Queries:
             return combined(finding, second)
         return replace(finding, witness=worse(finding.witness, second.witness))
 
-    def _decide_on_matrices(self, condition: Condition, solver: str | None, resources: Resources, seconds: float, seen: float) -> Finding:
+    def _decide_on_matrices(
+        self, condition: Condition, solver: str | None, resources: Resources, seconds: float, seen: float
+    ) -> Finding:
         from . import milp, solving
 
         try:
             assembly = (self if solver is None else self._compacted(condition)).assembly(resources)
-            minimise = self.bare(resources).least_slack if solver is None else partial(milp.least_slack, assembly.matrices, solver)
+            minimise = (
+                self.bare(resources).least_slack
+                if solver is None
+                else partial(milp.least_slack, assembly.matrices, solver)
+            )
             return solving.decide(self.recipe, assembly, condition, minimise, resources, seconds, seen)
         except UndecidedError as error:
             return Finding(reason=str(error))

@@ -24,7 +24,13 @@ Minimiser = Callable[[Any, Array, Sequence[range], Resources, float], Minimum | 
 
 
 def decide(
-    recipe: Recipe, assembly: Assembly, condition: Condition, minimise: Minimiser, resources: Resources, seconds: float, seen: float
+    recipe: Recipe,
+    assembly: Assembly,
+    condition: Condition,
+    minimise: Minimiser,
+    resources: Resources,
+    seconds: float,
+    seen: float,
 ) -> Finding:
     """Minimise the slack clause by clause, from the one that looks worst.
 
