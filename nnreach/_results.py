@@ -151,7 +151,7 @@ class Result:
 
     def __repr__(self) -> str:
         if self.margin is None or self.within_tolerance:
-            return f"Result({self.verdict!r}: {self.reason})"
+            return f"Result({self.verdict!r}: {self.reason or 'the margin is not known'})"
         relation = "=" if self.exact else ">=" if self else "<="
         return f"Result({self.verdict!r}, margin {relation} {self.margin:.6g})"
 

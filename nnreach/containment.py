@@ -15,6 +15,7 @@ from ._results import Counterexample, Result
 from .errors import LimitError, UndecidedError
 from .sets import conditions, operations
 from .sets.conditions import Finding
+from .sets.embedding import embeds
 from .sets.hybrid import HybridZonotope, SetLike, as_regions, as_set, members_of
 from .sets.regions import Polytope, Region
 
@@ -37,10 +38,11 @@ def check(
     """Whether the bounded set ``inner`` lies in ``outer``; where not, `Result.witness` is a point outside.
 
     ``outer`` may be any set. Unless it is stated as boxes and polytopes, the facets of its leaves are
-    worked out, which takes leaves of at most six dimensions. Where ``inner`` touches a boundary
-    without crossing it, as a set in itself does, the verdict is "holds" with `Result.within_tolerance`
-    set. See `goal.reached` for ``method``, ``solver``, ``time_limit``, ``workers``, ``executor`` and
-    ``exact_margin``.
+    worked out. Beyond six dimensions a sufficient test takes their place, and may leave the verdict
+    "unknown". Where ``inner`` touches a boundary without crossing it, as a set in itself does, the
+    verdict is "holds" with `Result.within_tolerance` set.
+
+    See `goal.reached` for ``method``, ``solver``, ``time_limit``, ``workers``, ``executor`` and ``exact_margin``.
     """
     settings = Settings.of(method, solver, time_limit, workers, executor, exact_margin)
     Z = as_set(inner, "inner", members_of(outer, "outer")[0].dim)
@@ -49,7 +51,7 @@ def check(
             return settings.stamped(verdict_of(Finding(touching=True), accept_touching=True))
         regions = as_regions(outer, "outer", Z.dim, settings.resources)
     except LimitError as error:
-        return _probed(Z, as_set(outer, "outer"), settings, str(error))
+        return _without_facets(Z, as_set(outer, "outer"), settings, str(error))
     except UndecidedError as error:
         return settings.unknown(str(error))
     stated = all(isinstance(m, Region) or operations.stated_regions(m._recipe) for m in members_of(outer, "outer"))
@@ -81,13 +83,23 @@ def _is_same(inner: HybridZonotope, outer: Any) -> bool:
     return not any((mine != theirs).sum() for mine, theirs in zip(inner._matrices, outer._matrices, strict=True))
 
 
-def _probed(inner: HybridZonotope, outer: HybridZonotope, settings: Settings, why: str) -> Result:
-    """The outer set's facets are out of reach, so only a point outside it can decide."""
+def _without_facets(inner: HybridZonotope, outer: HybridZonotope, settings: Settings, why: str) -> Result:
+    """Fit each inner leaf into one outer leaf, and probe those that do not fit for a point outside."""
+    resources, random = settings.resources, np.random.default_rng(0)
+
+    def seconds() -> float:
+        return max(resources.seconds_left(), 0)
+
     try:
-        leaves, random = inner.leaves(time_limit=settings.resources.time_limit), np.random.default_rng(0)
-        for index in random.integers(len(leaves), size=_PROBES if leaves else 0):
-            point = leaves[index]._piece.maximisers(random.normal(size=(1, inner.dim)))[0]
-            if not outer.contains(point, time_limit=max(settings.resources.seconds_left(), 0)):
+        hosts = [leaf._matrices for leaf in outer.leaves(time_limit=seconds())]
+        leaves = inner.leaves(time_limit=seconds())
+        unfitted = [leaf for leaf in leaves if not any(embeds(leaf._matrices, host, resources) for host in hosts)]
+        if not unfitted:
+            fitted = verdict_of(Finding(touching=True), accept_touching=True)
+            return settings.stamped(replace(fitted, reason="holds within tolerance: the margin is not known"))
+        for index in random.integers(len(unfitted), size=_PROBES):
+            point = unfitted[index]._piece.maximisers(random.normal(size=(1, inner.dim)))[0]
+            if not outer.contains(point, time_limit=seconds()):
                 example = Counterexample(point[None], None, None, None, None, point)
                 return settings.stamped(
                     Result("violated", None, "", margin_bounds=(-math.inf, 0.0), counterexample=example)

@@ -87,7 +87,7 @@ def reachable(
     )
     for step, own in enumerate(hulls):
         colour = scale.to_rgba(np.array(step))
-        draw(ax, own, colour, {"edgecolor": colour, "linewidth": 0.6} if len(own) > 60 else {})
+        draw(ax, own, colour, {"edgecolor": colour, "linewidth": 1.2})  # an outline keeps thin sets visible
     ax.figure.colorbar(scale, ax=ax, label="step", ticks=ticker.MaxNLocator(integer=True))
     label_axes(ax, dims, labels)
     return ax

@@ -45,9 +45,7 @@ def run(options: Namespace) -> int:
     outcome = check_certificate(folder / "certificate.json", problem)
     problem.write_report(folder / "report.html", results, folder / "certificate.json")
     say()
-    say(
-        f"The certificate was {'accepted' if outcome else 'REJECTED'} by the exact checker in {1000 * outcome.seconds:.0f} ms."
-    )
+    say(f"The exact checker {'accepted' if outcome else 'REJECTED'} the certificate.")
     say(f"Wrote double_integrator.png, report.html and certificate.json to {folder}")
     return 0 if outcome else 1
 
@@ -68,7 +66,7 @@ def _trained_graph(folder: Path, seed: int) -> HybridZonotope:
 
 def _figure(problem: Problem, F: HybridZonotope) -> Figure:
     figure = Figure(figsize=(13, 4), layout="constrained")
-    grid, R = figure.add_gridspec(1, 3, width_ratios=[1.5, 0.85, 1.1]), problem.reach()
+    grid, R = figure.add_gridspec(1, 3, width_ratios=[1.5, 0.85, 1.1], wspace=0.08), problem.reach()
     sets = plot.reachable(R, ax=figure.add_subplot(grid[0], title="Exact reachable sets"), labels=problem.labels)
     plot.region(
         problem.requirements[0].regions,
@@ -87,6 +85,6 @@ def _figure(problem: Problem, F: HybridZonotope) -> Figure:
     surface = plot.surface(
         F, ax=figure.add_subplot(grid[2], projection="3d", title="The controller"), labels=[*problem.labels, "u"]
     )
-    surface.view_init(25, 55)
-    surface.set_box_aspect(None, zoom=0.92)
+    surface.view_init(22, 25)
+    surface.set_box_aspect(None, zoom=0.88)
     return figure

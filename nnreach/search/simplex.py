@@ -18,6 +18,7 @@ from .program import LANES
 
 _FEASIBILITY, _PIVOT, _EMPTY = tolerances.SIMPLEX_FEASIBILITY, tolerances.SIMPLEX_PIVOT, tolerances.EMPTY
 _SHORT_STEPS = 3  # factors that cross the box one by one before the rest cross together
+_NUDGE = 1e-40  # makes zero gains unequal; with all of them tied the simplex would wander
 _NEARLY = 1e-5  # a bound that misses by less may owe that to ill conditioning
 
 CUTS, BASICS, SUPPORT, WORK, SOLVED = range(5)
@@ -92,6 +93,7 @@ def add_cut(region: Region, sign: float, form: Pointer) -> None:
 @inlined
 def _start_at_best_corner(region: Region) -> float:
     for column in range(1, region.factors + 1):
+        region.gain[column] += _NUDGE * (256 + (column * 157 & 255))
         direction = 1.0 if region.gain[column] >= 0 else -1.0
         region.point[column] = region.centre[column] + direction * region.radius[column]
         region.holder[column], region.freedom[column] = column, -direction

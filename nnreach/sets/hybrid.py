@@ -311,6 +311,7 @@ class HybridZonotope:
     ) -> Leaves:
         """The convex pieces, one for each feasible binary vector; each is worked out when it is read.
 
+        A set that was built from a network leaves out vectors that only a seam between pieces has.
         See `bounds` for ``time_limit``, ``workers``, ``executor`` and ``progress``.
         """
         return Leaves(self._queries, self._queries.pieces(Resources(time_limit, workers, executor, progress)))

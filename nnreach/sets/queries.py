@@ -81,15 +81,15 @@ class Queries:
         return hulls
 
     def is_empty(self, resources: Resources) -> bool:
-        if not self.recipe.is_compiled:
-            return next(self.bare(resources).walk(resources), None) is None
-        from .proving import decide
+        if self.recipe.is_compiled:
+            from .proving import decide
 
-        never = Condition([Test(0, np.zeros((1, self.recipe.dim)), -np.ones(1))], np.arange(2), np.arange(2))
-        finding = decide(self.recipe, never, resources, effort=0)
-        if finding.violated or finding.lower > 0:
-            return not finding.violated
-        raise UndecidedError(f"could not tell whether the set is empty: {finding.reason}")
+            never = Condition([Test(0, np.zeros((1, self.recipe.dim)), -np.ones(1))], np.arange(2), np.arange(2))
+            finding = decide(self.recipe, never, resources, effort=0)
+            if finding.violated or finding.lower > 0:
+                return not finding.violated
+            resources.check_time()
+        return next(self.bare(resources).walk(resources), None) is None
 
     def least_slacks(
         self, tests: list[Test], solver: str | None, resources: Resources

@@ -1,0 +1,75 @@
+import os
+import signal
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from support import GOAL, cube, hard_loop
+
+import nnreach as nr
+from nnreach import goal
+
+
+def busy_set():
+    """Enough pieces for the work to be dealt out many times."""
+    return hard_loop(2, 7).at(2)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return len(busy_set().leaves(workers=1)), busy_set().bounds(workers=1)
+
+
+@pytest.fixture(scope="module")
+def client():
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with cluster, Client(cluster) as connected:
+        yield connected
+
+
+def answers(**where):
+    return len(busy_set().leaves(**where)), busy_set().bounds(**where)
+
+
+@pytest.mark.parametrize("workers", [2, 5])
+def test_any_number_of_workers_gives_the_same(expected, workers):
+    assert answers(workers=workers) == expected
+    radius = np.abs([expected[1].lower, expected[1].upper]).max()
+    for factor, verdict in ((1.0001, "holds"), (0.9999, "violated")):
+        assert goal.reached(busy_set(), cube(factor * radius, 6), method="search", workers=workers).verdict == verdict
+
+
+def test_a_process_pool(expected):
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        assert answers(executor=pool) == expected
+
+
+def test_an_executor_that_loses_all_its_work_gives_unknown(expected):
+    class Failing(ThreadPoolExecutor):
+        def submit(self, *_):
+            return super().submit(lambda: 1 / 0)
+
+    radius = np.abs([expected[1].lower, expected[1].upper]).max()
+    with Failing() as pool:
+        result = goal.reached(busy_set(), cube(1.0001 * radius, 6), method="search", executor=pool)
+        assert (result.verdict, "workers failed" in result.reason) == ("unknown", True)
+        with pytest.raises(nr.UndecidedError):
+            busy_set().leaves(executor=pool)
+
+
+def test_the_command_line_on_a_scheduler(client, cli, write_problem):
+    assert cli("verify", write_problem(GOAL), "--scheduler", client.scheduler.address)[0] == 0
+
+
+def test_a_dask_cluster_with_a_worker_killed_on_the_way(client, expected):
+    assert answers(executor=client) == expected
+    victims = list(client.run(os.getpid).values())[:1]
+
+    def kill_once(_):
+        if victims and any(client.processing().values()):
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    assert len(busy_set().leaves(executor=client, progress=kill_once)) == expected[0]
+    assert not victims
