@@ -43,6 +43,8 @@ def from_torch(model: Any) -> ReluNetwork:
             tensor = tensor.relu()
         elif kind == "LeakyReLU":
             tensor = tensor.leaky_relu(layer.negative_slope)
+        elif kind == "PReLU":
+            tensor = tensor.leaky_relu(as_array(layer.weight))
         elif kind in ("Hardtanh", "ReLU6"):
             tensor = tensor.clipped(layer.min_val, layer.max_val)
         elif kind in ("BatchNorm1d", "Dropout") and (layer.training or getattr(layer, "running_mean", 0) is None):

@@ -145,6 +145,19 @@ def _leaky_relu(x: Any, *, alpha: float) -> Any:
     return _traced(x).leaky_relu(alpha)
 
 
+@_operator("PRelu")
+def _parametric_relu(x: Any, slopes: Any) -> Any:
+    _constants(slopes)
+    return _traced(x).leaky_relu(slopes)
+
+
+@_operator("Dropout", ratio=0.5, seed=0)
+def _dropout(x: Any, _ratio: Any = None, training_mode: Any = False, **_: Any) -> Any:
+    if training_mode:
+        raise FormatError("its training_mode is not that of inference")
+    return x
+
+
 @_operator("Clip", min=None, max=None)
 def _clip(x: Any, lower: Any = None, upper: Any = None, **attributes: Any) -> Any:
     _constants(lower, upper)

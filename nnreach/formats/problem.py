@@ -56,7 +56,8 @@ class _Reader:
 
     def _numbers(self, value: Any, name: str) -> Any:
         if isinstance(value, str):
-            return csv.read_matrix(self._path(value))
+            matrix = csv.read_matrix(self._path(value))
+            return matrix[0] if len(matrix) == 1 else matrix  # one line is a flat list, and so may be a column
         if value is not None and not _has_only_numbers(value):
             raise FormatError(f"{name} must hold numbers without quotes, or be the name of a CSV file")
         return value

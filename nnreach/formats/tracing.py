@@ -80,9 +80,9 @@ class Tensor:
     def _flat(self) -> Tensor:
         return self.linear(np.ravel)
 
-    def leaky_relu(self, slope: float) -> Tensor:
+    def leaky_relu(self, slope: Any) -> Tensor:
         """``relu(x) - slope relu(-x)``."""
-        if slope == 0:
+        if not np.any(slope):
             return self.relu()
         both = self.linear(lambda x: np.stack([x, -x])).relu()
         return both.linear(lambda x: x[0] - slope * x[1])

@@ -1,0 +1,180 @@
+"""No change to a certificate may get a false claim accepted."""
+
+import copy
+import json
+import math
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from support import CONTROLLER, PLANT, START, cube, points_in, seeds
+
+import nnreach as nr
+from nnreach import goal, reach
+from nnreach.certificates import checker
+
+R = reach.stacked(PLANT, CONTROLLER, START, 5)
+TOP = R.at(5).bounds().upper[0]
+CHECKS = {
+    "reached": lambda: goal.reached(R, nr.Polytope([[1, 0]], [TOP + 1e-6]), method="search"),
+    "avoids": lambda: goal.avoids(R, nr.Box([1.95, -0.6], [2.4, 0]), method="search"),
+    "eventually": lambda: goal.eventually(R, nr.Box([0.9, -2], [2, 0]), method="search"),
+    "violated": lambda: goal.reached(R, cube(0.19), method="search"),
+    "all time": lambda: goal.stays(R, cube(0.21), (5, math.inf), method="search"),
+}
+
+
+@pytest.fixture(scope="module")
+def documents():
+    found = {name: json.loads(check().certificate().data) for name, check in CHECKS.items()}
+    assert all(map(accepted, found.values()))
+    return found
+
+
+@pytest.fixture
+def document(documents):
+    return copy.deepcopy(documents["reached"])
+
+
+def accepted(document):
+    return checker.check(document)[0]
+
+
+def states_of(system, x, steps, number=float):
+    """Plain simulation of what a certificate states, in floats or fractions."""
+
+    def array(values):
+        return np.vectorize(number, [object if number is Fraction else float])(values)
+
+    states = [array(x)]
+    for _ in range(steps):
+        u = states[-1]
+        for layer in system["network"]:
+            u = u @ array(layer["W"]).T + array(layer["b"])
+            u = np.maximum(u, 0) if layer["relu"] else u
+        A, B, c = (array(system["plant"][key]) for key in "ABc")
+        states.append(states[-1] @ A.T + u @ B.T + c)
+    return np.array(states)
+
+
+def meets(system, entry, starts):
+    states = states_of(system, starts, 80 if entry["last"] is None else entry["last"])[entry["first"] :]
+    inside = np.any([np.all(states @ np.transpose(each["H"]) <= each["h"], axis=-1) for each in entry["regions"]], axis=0)
+    return inside.any(axis=0) if entry["kind"] == "eventually" else (inside != (entry["kind"] == "avoids")).all(axis=0)
+
+
+def places(value, path=()):
+    for key, item in value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ():
+        yield value, key, (*path, key)
+        yield from places(item, (*path, key))
+
+
+def tamper(document, random, in_proof):
+    candidates = [(holder, key) for holder, key, path in places(document) if ("proof" in path) == in_proof]
+    holder, key = candidates[random.integers(len(candidates))]
+    value, way = holder[key], random.integers(8)
+    if way == 0:
+        del holder[key]
+    elif way == 1 and isinstance(holder, list):
+        holder.insert(key, copy.deepcopy(value))
+    elif way > 2 and type(value) in (int, float):
+        holder[key] = value + type(value)(random.choice([-1, 1, 0.05, -0.05, 0.001, -0.001, -2 * value]))
+    else:
+        holder[key] = [math.nan, math.inf, -1, [], {}, None, True, "holds", "violated", "avoids"][random.integers(10)]
+
+
+@pytest.mark.parametrize("name", CHECKS)
+@settings(max_examples=150)
+@given(seed=seeds)
+def test_what_is_accepted_after_tampering_is_true(documents, name, seed):
+    document, random = copy.deepcopy(documents[name]), np.random.default_rng(seed)
+    tamper(document, random, in_proof=False)
+    if seed % 2 and '"proof"' in json.dumps(document):
+        tamper(document, random, in_proof=True)
+    for entry in document["requirements"] if accepted(document) else ():
+        system = document["system"]
+        if entry["verdict"] == "holds":
+            for box in system["initial"]:
+                assert meets(system, entry, points_in(nr.Box(box["lower"], box["upper"]), 400)).all()
+        else:
+            assert not meets(system, entry, entry["counterexample"]["points"][:1]).any()
+
+
+@settings(max_examples=300)
+@given(seed=seeds)
+def test_no_changed_proof_makes_a_false_claim_pass(documents, seed):
+    document, random = copy.deepcopy(documents["reached"]), np.random.default_rng(seed)
+    document["requirements"][0]["regions"][0]["h"] = [TOP - 1e-6]
+    for _ in range(seed % 4):
+        if '"proof"' in json.dumps(document):
+            tamper(document, random, in_proof=True)
+    assert not accepted(document)
+
+
+def tree(document):
+    return document["requirements"][0]["proof"]["trees"][0]
+
+
+def set_multipliers(document, position, value):
+    hints = [hint for node in tree(document) for hint in (*node.get("neurons", ()), *node.get("rows", ()))]
+    pairs = [pair for hint in hints if isinstance(hint[-1], list) for pair in hint[-1]]
+    assert pairs
+    for pair in pairs:
+        pair[position] = value
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda d: d["system"]["network"][0]["W"][0].__setitem__(0, 0.3),
+        lambda d: d["system"]["plant"]["c"].__setitem__(0, math.nan),
+        lambda d: d["system"].update(initial=[]),
+        lambda d: d["requirements"][0].update(first=4, last=4),
+        lambda d: d["requirements"][0].update(kind="stays", last=None),
+        lambda d: d["requirements"][0].update(verdict="violated"),
+        lambda d: d["requirements"][0].update(proof={}),
+        lambda d: d["requirements"][0].update(proof={"legs": [], "parts": []}),
+        lambda d: d.update(requirements=[]),
+        lambda d: tree(d).clear(),
+        lambda d: tree(d).pop(),
+        lambda d: tree(d).append(tree(d)[-1]),
+        lambda d: tree(d).__setitem__(slice(None), [{"empty": []}]),
+        lambda d: tree(d).__setitem__(slice(None), [{"cut": [0, 0, 0]}, *[{"empty": [[0, 1.0]]}] * 2]),
+        lambda d: set_multipliers(d, 1, -1.0),
+        lambda d: set_multipliers(d, 1, math.nan),
+        lambda d: set_multipliers(d, 0, -1),
+    ],
+)
+def test_named_changes_are_rejected(document, change):
+    change(document)
+    assert not accepted(document)
+
+
+def test_a_counterexample_must_start_in_the_set_and_fail(documents):
+    for start in ([3.0000001, 0.25], [2.5, -0.25]):
+        document = copy.deepcopy(documents["violated"])
+        document["requirements"][0]["counterexample"]["points"][0] = start
+        assert not accepted(document)
+
+
+def test_an_induction_must_close(documents):
+    document = copy.deepcopy(documents["all time"])
+    proof = document["requirements"][0]["proof"]
+    proof["legs"].pop()
+    del proof["parts"][-2:]
+    assert "does not return" in checker.check(document)[1][-1]
+
+
+@pytest.mark.parametrize("miss", [1e-12, 1e-15])
+def test_a_goal_missed_by_a_hair_is_never_proved(document, miss):
+    start = goal.reached(R, nr.Polytope([[1, 0]], [0]), method="search").counterexample.states[0]
+    reached = states_of(document["system"], start, 5, Fraction)[5, 0]
+    side = float(reached) - miss
+    assert Fraction(side) < reached
+    for method in ("search", "milp"):
+        assert not goal.reached(R, nr.Polytope([[1, 0]], [side]), method=method)
+    document["requirements"][0]["regions"][0]["h"] = [side]
+    assert not any(accepted(document | {"bits": bits}) for bits in (1, 8, 30, 53, 100, 1000))
+    document["requirements"][0]["regions"][0]["h"] = [float(reached) + 1e-12]
+    assert accepted(document)  # so it is the miss that was rejected
