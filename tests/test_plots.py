@@ -37,7 +37,10 @@ def test_reachable_sets_fill_their_bounds(sets):
 
 def test_the_surface_has_a_facet_for_each_leaf():
     F = random_network(0, [2, 4, 3, 1]).graph(cube(1))
-    assert len(polygons(plot.surface(F))) == len(polygons(plot.surface(bare(F), from_above=True))) == len(F.leaves())
+    side = plot.surface(F)
+    side.figure.canvas.draw()
+    assert len(side.collections[0].get_paths()) == len(F.leaves())
+    assert len(polygons(plot.surface(bare(F), from_above=True))) == len(F.leaves())
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])

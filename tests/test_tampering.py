@@ -15,9 +15,9 @@ from nnreach import goal, reach
 from nnreach.certificates import checker
 
 R = reach.stacked(PLANT, CONTROLLER, START, 5)
-TOP = R.at(5).bounds().upper[0]
+TOP = R.at(5).support([-1, 0])
 CHECKS = {
-    "reached": lambda: goal.reached(R, nr.Polytope([[1, 0]], [TOP + 1e-6]), method="search"),
+    "reached": lambda: goal.reached(R, nr.Polytope([[-1, 0]], [TOP + 1e-6]), method="search"),
     "avoids": lambda: goal.avoids(R, nr.Box([1.95, -0.6], [2.4, 0]), method="search"),
     "eventually": lambda: goal.eventually(R, nr.Box([0.9, -2], [2, 0]), method="search"),
     "violated": lambda: goal.reached(R, cube(0.19), method="search"),
@@ -127,10 +127,10 @@ def set_multipliers(document, position, value):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda d: d["system"]["network"][0]["W"][0].__setitem__(0, 0.3),
+        lambda d: d["system"]["network"][0]["W"][0].__setitem__(0, 0.5),
         lambda d: d["system"]["plant"]["c"].__setitem__(0, math.nan),
         lambda d: d["system"].update(initial=[]),
-        lambda d: d["requirements"][0].update(first=4, last=4),
+        lambda d: d["requirements"][0].update(first=9, last=9),
         lambda d: d["requirements"][0].update(kind="stays", last=None),
         lambda d: d["requirements"][0].update(verdict="violated"),
         lambda d: d["requirements"][0].update(proof={}),
@@ -168,12 +168,12 @@ def test_an_induction_must_close(documents):
 
 @pytest.mark.parametrize("miss", [1e-12, 1e-15])
 def test_a_goal_missed_by_a_hair_is_never_proved(document, miss):
-    start = goal.reached(R, nr.Polytope([[1, 0]], [0]), method="search").counterexample.states[0]
-    reached = states_of(document["system"], start, 5, Fraction)[5, 0]
+    start = goal.reached(R, nr.Polytope([[-1, 0]], [-1]), method="search", exact_margin=True).counterexample.states[0]
+    reached = -states_of(document["system"], start, 5, Fraction)[5, 0]
     side = float(reached) - miss
     assert Fraction(side) < reached
     for method in ("search", "milp"):
-        assert not goal.reached(R, nr.Polytope([[1, 0]], [side]), method=method)
+        assert not goal.reached(R, nr.Polytope([[-1, 0]], [side]), method=method)
     document["requirements"][0]["regions"][0]["h"] = [side]
     assert not any(accepted(document | {"bits": bits}) for bits in (1, 8, 30, 53, 100, 1000))
     document["requirements"][0]["regions"][0]["h"] = [float(reached) + 1e-12]

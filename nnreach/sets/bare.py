@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import highspy
@@ -20,6 +20,9 @@ from .ordering import branching_order
 _STATUS = highspy.HighsModelStatus
 _INTEGRAL = 1e-12
 _PRUNING_TRIAL = 400  # programs for one direction, after which listing the leaves is likely cheaper
+# Rows have unit size and a warm start needs few pivots, so HiGHS's safeguards cost more than they save.
+_QUICK = {"simplex_dual_edge_weight_strategy": 0, "simplex_scale_strategy": 0, "simplex_iteration_limit": 5000}
+_QUICK_FEASIBILITY = _QUICK | {"dual_simplex_cost_perturbation_multiplier": 0.0}
 
 
 class Minimum(NamedTuple):
@@ -32,7 +35,7 @@ class Minimum(NamedTuple):
 class _Program:
     """The linear relaxation of a set, with further rows ``extra @ (factors, t) <= limit`` that can be switched on."""
 
-    def __init__(self, matrices: Matrices, extra: Any = None) -> None:
+    def __init__(self, matrices: Matrices, extra: Any = None, tuning: Mapping[str, Any] = _QUICK) -> None:
         unit = matrices.with_unit_rows()
         self.ng, self.nb, self.nc = matrices.sizes
         self.width = self.ng + self.nb + 1
@@ -40,16 +43,20 @@ class _Program:
         rows = rows if extra is None else sparse.vstack([rows, extra], format="csr")
         free = np.full(rows.shape[0] - self.nc, np.inf)
         self.highs = highs = highspy.Highs()
-        options = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12}
-        options |= {f"{side}_feasibility_tolerance": tolerances.SOLVER_FEASIBILITY for side in ("primal", "dual")}
-        for name, value in options.items():
-            highs.setOptionValue(name, value)
+        self._configure(tuning)
         highs.addVars(self.width, -np.ones(self.width), np.ones(self.width))
         lower, upper = np.concatenate([unit.b, -free]), np.concatenate([unit.b, free])
         highs.addRows(len(lower), lower, upper, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
         self._columns = np.arange(self.width, dtype=np.int32)
         self._binaries = self._columns[self.ng : -1]
         self.solved = 0
+
+    def _configure(self, tuning: Mapping[str, Any]) -> None:
+        options = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12}
+        options |= {f"{side}_feasibility_tolerance": tolerances.SOLVER_FEASIBILITY for side in ("primal", "dual")}
+        self.highs.resetOptions()
+        for name, value in (options | dict(tuning)).items():
+            self.highs.setOptionValue(name, value)
 
     def set_cost(self, cost: Array) -> None:
         self.highs.changeColsCost(self.width, self._columns, cost)
@@ -66,7 +73,8 @@ class _Program:
             status = self.highs.getModelStatus()
             if status in (_STATUS.kOptimal, _STATUS.kInfeasible):
                 return bool(status == _STATUS.kOptimal)
-            self.highs.clearSolver()  # after numerical trouble, again from scratch
+            self.highs.clearSolver()  # after numerical trouble, again from scratch and with the safeguards
+            self._configure({})
         raise UndecidedError(f"a linear program ended with the status {self.highs.modelStatusToString(status)!r}")
 
     def solution(self) -> Array:
@@ -89,7 +97,7 @@ class BareSearch:
         Invariant: the relaxation of each node on the stack is feasible, unless it is marked for a test.
         Where one side of a feasible node is not, the other goes on untested until the last factor.
         """
-        program, nb = _Program(self.matrices), len(self.order)
+        program, nb = _Program(self.matrices, tuning=_QUICK_FEASIBILITY), len(self.order)
         last = np.ones(nb, np.int8)
         stack = [(np.zeros(nb, np.int8), 0, True)]
         while stack:
@@ -114,7 +122,7 @@ class BareSearch:
 
     def leaves(self, resources: Resources) -> list[Any]:
         if self._leaves is None:
-            self._leaves = sorted(self.walk(resources), key=lambda binaries: binaries.tobytes())
+            self._leaves = sorted(self.walk(resources), key=lambda binaries: binaries[self.order].tobytes())
         return self._leaves
 
     def maximise(self, binaries: Any, directions: Array) -> tuple[Array, Array]:
@@ -129,24 +137,19 @@ class BareSearch:
             points.append(self._generators @ program.solution()[:-1] + self.matrices.c)
         return np.sum(directions * points, axis=1), np.array(points)
 
-    def minima(self, directions: Array, resources: Resources) -> Array:
-        """The least value in each direction: by pruning where that is quick, and else leaf by leaf."""
-        values = []
-        for direction in directions if self._leaves is None else ():
-            rows = sparse.csr_array(direction[None] @ self._generators)
-            found = self.least_slack(
-                rows, np.array([direction @ self.matrices.c]), [range(1)], resources, programs=_PRUNING_TRIAL
-            )
-            if found is None:
-                break
-            values.append(found.value)
-        else:
-            if self._leaves is None:
-                return np.array(values)
-        least = np.full(len(directions), math.inf)
+    def minimum(self, direction: Array, resources: Resources) -> float:
+        """The least value in a direction: by pruning where that is quick, and else leaf by leaf."""
+        row, offset = direction @ self._generators, direction @ self.matrices.c
+        if self._leaves is None:
+            rows = sparse.csr_array(row[None])
+            if found := self.least_slack(rows, np.array([offset]), [range(1)], resources, programs=_PRUNING_TRIAL):
+                return found.value
+        least, reach = math.inf, float(np.abs(row).sum())
         for binaries in self.leaves(resources):
             resources.check_time()
-            least = np.minimum(least, -self.maximise(binaries, -directions)[0])
+            least = min(least, -float(self.maximise(binaries, -direction[None])[0][0]))
+            if least <= offset - (1 - _INTEGRAL) * reach:  # as low as the factors' box allows
+                break
         return least
 
     def least_slack(

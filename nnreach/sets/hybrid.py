@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, Self, overload
 
 import numpy as np
@@ -345,8 +346,11 @@ class Leaf(HybridZonotope):
     """A convex piece of a set, and a constrained zonotope in its own right."""
 
     def __init__(self, piece: Piece, whole: Queries) -> None:
-        self._queries = Queries(piece.recipe())
         self._piece, self._whole = piece, whole
+
+    @cached_property
+    def _queries(self) -> Queries:  # type: ignore[override]
+        return Queries(self._piece.recipe())
 
     @property
     def binaries(self) -> Any:

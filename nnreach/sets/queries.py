@@ -124,11 +124,11 @@ class Queries:
         H = condition.matrix(self.recipe.dim)
         rows, offsets = -H @ matrices.G, condition.limits - H @ matrices.c
         values[:] = offsets - abs(rows).sum(axis=1)
-        if solver is None:
-            values[:] = condition.limits + self.bare(resources).minima(-H.toarray(), resources)
-            return
-        for row in range(len(values)):
-            values[row] = milp.least_slack(matrices, solver, rows[[row]], offsets[[row]], [range(1)], resources).value
+        for row, limit in enumerate(condition.limits):
+            if solver is None:
+                values[row] = limit + self.bare(resources).minimum(-H[[row]].toarray()[0], resources)
+            else:
+                values[row] = milp.least_slack(matrices, solver, rows[[row]], offsets[[row]], [range(1)], resources).value
 
     def _compacted(self, condition: Condition) -> Queries:
         """The set as the MILP gets it: no stable neurons, and no steps after the last that is read."""
