@@ -1,4 +1,4 @@
-"""Time nnenum on one unrolled loop. Runs in nnenum's own environment, so it imports nothing of ours.
+"""Time nnenum on one unrolled loop. Runs in nnenum's own environment, so it does not import nnreach.
 
 Usage: python nnenum_worker.py CHECKOUT TASK.npz SECONDS
 """
@@ -10,6 +10,8 @@ import os
 import sys
 import time
 from pathlib import Path
+
+from measuring import peak_megabytes
 
 
 def main(checkout: str, task_path: str, seconds: str) -> None:
@@ -42,7 +44,7 @@ def main(checkout: str, task_path: str, seconds: str) -> None:
     result = enumerate_network(task["box"], net, unsafe)
     elapsed = time.perf_counter() - start
     verdicts = {"safe": "holds", "unsafe": "violated", "none": result.total_stars}
-    print(json.dumps({"answer": verdicts.get(result.result_str, "unknown"), "seconds": elapsed}))
+    print(json.dumps({"answer": verdicts.get(result.result_str, "unknown"), "seconds": elapsed, "megabytes": peak_megabytes()}))
 
 
 if __name__ == "__main__":

@@ -69,6 +69,9 @@ def draw(ax: Any, hulls: Sequence[Hull], colours: Any, style: dict[str, Any]) ->
         for i in np.flatnonzero(ranks > 1)
         for face in (hulls[i].triangles if ranks[i] == 3 else [corners[i]])
     ]
+    if faces and spatial:  # Matplotlib pads ragged faces with unset memory, and then scales the axes to it
+        most = max(len(face) for face, _ in faces)
+        faces = [(np.pad(face, ((0, most - len(face)), (0, 0)), "edge"), colour) for face, colour in faces]
     if faces:
         edges = {"edgecolor": (0, 0, 0, 0.45), "linewidth": 0.4 if len(faces) < 300 else 0.12}
         kind: Any = Poly3DCollection if spatial else PolyCollection

@@ -39,6 +39,7 @@ def test_the_surface_has_a_facet_for_each_leaf():
     F = random_network(0, [2, 4, 3, 1]).graph(cube(1))
     side = plot.surface(F)
     side.figure.canvas.draw()
+    assert side.get_xlim() == pytest.approx((-1, 1), abs=0.2)
     assert len(side.collections[0].get_paths()) == len(F.leaves())
     assert len(polygons(plot.surface(bare(F), from_above=True))) == len(F.leaves())
 

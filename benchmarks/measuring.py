@@ -1,0 +1,40 @@
+"""Time and memory, with the standard library alone."""
+
+from __future__ import annotations
+
+import json
+import re
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+_REPEAT_SECONDS = 1.0
+
+
+def peak_megabytes() -> float:
+    """This process's largest resident size; NaN where the system has no /proc."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return int(found[1]) / 1024 if found else float("nan")
+
+
+def timed(task: Callable[[], Any]) -> tuple[Any, float]:
+    """A task's answer and its median time over as many runs as fit in a second."""
+    times: list[float] = []
+    while sum(times) < _REPEAT_SECONDS:
+        start = time.perf_counter()
+        answer = task()
+        times.append(time.perf_counter() - start)
+    return answer, sorted(times)[len(times) // 2]
+
+
+def in_a_process(script: str, *arguments: Any, python: str = sys.executable) -> dict[str, Any]:
+    """Run one of the workers, which prints its answer, seconds and megabytes."""
+    command = [python, str(Path(__file__).with_name(script)), *map(str, arguments)]
+    finished = subprocess.run(command, capture_output=True, text=True, check=False)
+    if finished.returncode:
+        raise SystemExit(f"{script} failed:\n{finished.stderr}")
+    return json.loads(finished.stdout.splitlines()[-1])
