@@ -44,7 +44,11 @@ def main(checkout: str, task_path: str, seconds: str) -> None:
     result = enumerate_network(task["box"], net, unsafe)
     elapsed = time.perf_counter() - start
     verdicts = {"safe": "holds", "unsafe": "violated", "none": result.total_stars}
-    print(json.dumps({"answer": verdicts.get(result.result_str, "unknown"), "seconds": elapsed, "megabytes": peak_megabytes()}))
+    print(
+        json.dumps(
+            {"answer": verdicts.get(result.result_str, "unknown"), "seconds": elapsed, "megabytes": peak_megabytes()}
+        )
+    )
 
 
 if __name__ == "__main__":

@@ -26,7 +26,10 @@ Row = dict[str, dict[str, Any]]
 
 def by_nnenum(problem: nr.Problem, goal: nr.Requirement | None, options: argparse.Namespace) -> dict[str, Any]:
     weights, biases = unrolled(problem.plant, problem.controller, goal.first if goal else problem.steps)
-    task: dict[str, Any] = {"layers": len(weights), "box": np.column_stack([problem.initial.lower, problem.initial.upper])}
+    task: dict[str, Any] = {
+        "layers": len(weights),
+        "box": np.column_stack([problem.initial.lower, problem.initial.upper]),
+    }
     task |= {f"W{i}": W for i, W in enumerate(weights)} | {f"b{i}": b for i, b in enumerate(biases)}
     task |= {"H": goal.regions[0].H, "h": goal.regions[0].h} if goal else {}
     with tempfile.TemporaryDirectory() as folder:
@@ -49,6 +52,13 @@ def rows_of(path: Path, options: argparse.Namespace) -> Iterator[tuple[str, Row]
         yield question, row
 
 
+def certificate_row(path: Path, seconds: float) -> str:
+    problem = nr.load_problem(path)
+    certificate = problem.certificate(problem.verify(time_limit=seconds), time_limit=seconds)
+    outcome = nr.check_certificate(certificate, problem)
+    return f"| {path.stem} | {len(certificate.data) / 1000:,.1f} | {outcome.seconds:.3f} | {outcome.text.split()[-1].lower()} |"
+
+
 def agree(first: Any, second: Any) -> bool:
     if isinstance(first, int) and isinstance(second, int):
         return abs(first - second) <= PIECE_TOLERANCE * first
@@ -68,9 +78,12 @@ def cell(own: dict[str, Any] | None, search: dict[str, Any]) -> str:
 
 def parser() -> argparse.ArgumentParser:
     arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("paths", nargs="*", type=Path, help="folders or problem files (default: benchmarks/problems)")
+    arguments.add_argument(
+        "paths", nargs="*", type=Path, help="folders or problem files (default: benchmarks/problems)"
+    )
     arguments.add_argument("--nnenum", type=Path, metavar="CHECKOUT", help="also run this checkout of nnenum")
     arguments.add_argument("--nnenum-python", default=sys.executable, metavar="PYTHON", help="of nnenum's environment")
+    arguments.add_argument("--certificates", action="store_true", help="instead, time the checking of certificates")
     arguments.add_argument("--no-milp", action="store_true", help="leave out both MILPs")
     arguments.add_argument("--time-limit", type=float, default=20, metavar="SECONDS", help="for each question and tool")
     return arguments
@@ -82,13 +95,23 @@ def main() -> int:
     paths = [file for path in given for file in (sorted(path.glob("*.toml")) if path.is_dir() else [path])]
     if not paths:
         parser().error("there is no problem file in these folders")
+    if options.certificates:
+        print("| problem | size, kB | checking, s | outcome |\n|" + " --- |" * 4)
+        for path in paths:
+            print(certificate_row(path, options.time_limit), flush=True)
+        return 0
     print("| problem | question | answer |", " | ".join(TOOLS.values()), "|\n|" + " --- |" * (3 + len(TOOLS)))
     ratios: dict[str, list[float]] = {}
     contradictions = 0
     for path in paths:
         for question, row in rows_of(path, options):
             search = row["search"]
-            cells = [path.stem, question.removeprefix(":"), search["answer"], *(cell(row.get(t), search) for t in TOOLS)]
+            cells = [
+                path.stem,
+                question.removeprefix(":"),
+                search["answer"],
+                *(cell(row.get(t), search) for t in TOOLS),
+            ]
             print("|", " | ".join(map(str, cells)), "|", flush=True)
             contradictions += not all(agree(a["answer"], b["answer"]) for a in row.values() for b in row.values())
             for tool, own in row.items():
@@ -97,7 +120,9 @@ def main() -> int:
                     ratios.setdefault(what, []).append(own["seconds"] / search["seconds"])
     print("\nThe search's lead where both answered:")
     for what, own_ratios in ratios.items():
-        print(f"  {what}: {statistics.geometric_mean(own_ratios):,.0f}× in geometric mean, at least {min(own_ratios):,.0f}×")
+        print(
+            f"  {what}: {statistics.geometric_mean(own_ratios):,.0f}× in geometric mean, at least {min(own_ratios):,.0f}×"
+        )
     print(f"Contradictions: {contradictions}")
     return int(contradictions > 0)
 

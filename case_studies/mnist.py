@@ -20,7 +20,7 @@ import nnreach as nr
 from nnreach import containment, reach
 
 SIGNS = {1: 1.0, 7: -1.0}  # the output that stands for each digit
-ALPHAS = np.linspace(0, 1, 21)
+ALPHAS = np.concatenate([np.arange(10), np.arange(10, 21, 2)]) / 20
 SHOWN_ALPHAS = (0.0, 0.3, 0.6, 1.0)
 Data = tuple[Any, Any]  # images, one a row with pixels from 0 to 1, and their digits
 
@@ -39,7 +39,9 @@ def ones_and_sevens(images: Any, digits: Any) -> Data:
 
 
 def from_folder(folder: Path, prefix: str) -> Data | None:
-    found = [[path for path in sorted(folder.glob(f"{prefix}-{kind}*")) if path.is_file()] for kind in ("images", "labels")]
+    found = [
+        [path for path in sorted(folder.glob(f"{prefix}-{kind}*")) if path.is_file()] for kind in ("images", "labels")
+    ]
     return ones_and_sevens(*(read_idx(paths[0]) for paths in found)) if all(found) else None
 
 
@@ -98,7 +100,7 @@ def show(ax: Any, image: Any, title: str) -> None:
 
 def analyse(study: Study, chart: Any, pictures: Any, colour: str) -> None:
     ranges = np.array([study.range(alpha) for alpha in ALPHAS])
-    disagreement = max(np.abs(study.range(ALPHAS[index], "milp") - ranges[index]).max() for index in (2, 6, 20))
+    disagreement = max(np.abs(study.range(ALPHAS[index], "milp") - ranges[index]).max() for index in (2, 6, -1))
     print(f"{study.digit}s: at α = 1 the output is from {ranges[-1, 0]:.4f} to {ranges[-1, 1]:.4f}")
     print(f"  MILP and search differ by at most {disagreement:.1e}")
     chart.fill_between(ALPHAS, *ranges.T, color=colour, alpha=0.3, edgecolor=colour, label=f"{study.digit}s")

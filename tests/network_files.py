@@ -90,7 +90,9 @@ def nnet(net, path, scaling=([0], [0], [0], [0])):
 
 def state_dict(net):
     """Layers 6, 8 and 10, whose order as text is wrong."""
-    return {f"net.{6 + 2 * i}.{kind}": v for i, own in layers(net) for kind, v in zip(("weight", "bias"), own, strict=True)}
+    return {
+        f"net.{6 + 2 * i}.{kind}": v for i, own in layers(net) for kind, v in zip(("weight", "bias"), own, strict=True)
+    }
 
 
 def safetensors(net, path):

@@ -28,7 +28,10 @@ def certified(result):
 @given(seeds)
 def test_every_verdict_on_random_loops_is_certified(kind, seed):
     plant, net, X0 = random_loop(seed)
-    random, extras = np.random.default_rng(seed), [{}, {"disturbance": cube(0.02, plant.n)}, {"noise": cube(0.02, plant.n)}]
+    random, extras = (
+        np.random.default_rng(seed),
+        [{}, {"disturbance": cube(0.02, plant.n)}, {"noise": cube(0.02, plant.n)}],
+    )
     trajectories = reach.stacked(plant, net, X0, 3, **extras[seed % 3])
     box = trajectories.at(3).bounds()
     centre = box.center + (kind == "avoids") * box.radius * random.uniform(1, 2.5, plant.n)

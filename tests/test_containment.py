@@ -30,7 +30,12 @@ def test_a_gap_between_leaves_is_found(method):
 
 
 def test_a_hole_among_leaves_is_found(method):
-    frame = [nr.Box([-2, -2], [2, -0.1]), nr.Box([-2, 0.1], [2, 2]), nr.Box([-2, -2], [-0.1, 2]), nr.Box([0.1, -2], [2, 2])]
+    frame = [
+        nr.Box([-2, -2], [2, -0.1]),
+        nr.Box([-2, 0.1], [2, 2]),
+        nr.Box([-2, -2], [-0.1, 2]),
+        nr.Box([0.1, -2], [2, 2]),
+    ]
     assert np.abs(containment.check(cube(1), frame, method=method).witness).max() < 0.1
     assert containment.check(cube(1), [*frame, cube(0.2)], method=method)
 

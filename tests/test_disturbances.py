@@ -1,7 +1,20 @@
 import numpy as np
 import pytest
 from hypothesis import given
-from support import CONTROLLER, METHODS, PLANT, START, assert_same_box, bare, cube, points_in, random_loop, seeds, simulate, within
+from support import (
+    CONTROLLER,
+    METHODS,
+    PLANT,
+    START,
+    assert_same_box,
+    bare,
+    cube,
+    points_in,
+    random_loop,
+    seeds,
+    simulate,
+    within,
+)
 
 import nnreach as nr
 from nnreach import goal, reach

@@ -28,7 +28,10 @@ def test_scikit_learn_and_its_onnx(tmp_path, scaled, outputs):
 
 
 def test_scikit_learn_refusals():
-    for model, named in ((MLPRegressor(activation="tanh", max_iter=1), "tanh"), (MLPClassifier(max_iter=1), "logistic")):
+    for model, named in (
+        (MLPRegressor(activation="tanh", max_iter=1), "tanh"),
+        (MLPClassifier(max_iter=1), "logistic"),
+    ):
         with pytest.raises(nr.FormatError, match=named):
             nr.load_network(model.fit(X, X[:, 0] > 0))
 

@@ -13,7 +13,9 @@ both_methods = pytest.mark.parametrize("method", METHODS)
 
 def simulated_margins(kind, states, box):
     slack = np.minimum(states - box.lower, box.upper - states).min(axis=-1)
-    return {"reached": slack[..., -1], "stays": slack.min(-1), "avoids": (-slack).min(-1), "eventually": slack.max(-1)}[kind]
+    return {"reached": slack[..., -1], "stays": slack.min(-1), "avoids": (-slack).min(-1), "eventually": slack.max(-1)}[
+        kind
+    ]
 
 
 @pytest.mark.parametrize("kind", ["reached", "stays", "avoids", "eventually"])
@@ -81,7 +83,10 @@ def test_units_do_not_change_verdicts(method, unit):
 def test_a_needle_that_simulation_misses_is_found(method, width):
     kinks = 0.3137 + width * np.array([-1, 0, 1])
     needle = nr.ReluNetwork([np.ones((3, 1)), np.array([[1, -2, 1]]) / width], [-kinks, [0]])
-    assert goal.reached(reach.stacked(FEEDTHROUGH, needle, cube(1, 1), 1), cube(0.5, 1), method=method).verdict == "violated"
+    assert (
+        goal.reached(reach.stacked(FEEDTHROUGH, needle, cube(1, 1), 1), cube(0.5, 1), method=method).verdict
+        == "violated"
+    )
 
 
 @both_methods

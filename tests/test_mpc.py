@@ -31,7 +31,9 @@ def test_gain_and_terminal_set(policy):
     assert np.all(images @ policy.terminal_set.H.T <= policy.terminal_set.h + 1e-9)
 
 
-@pytest.mark.parametrize(("x", "u"), [((3, 0.25), -1), ((2.5, -0.25), -0.75), ((2, -1), 0.159499), ((0.5, 0.2), -0.422935)])
+@pytest.mark.parametrize(
+    ("x", "u"), [((3, 0.25), -1), ((2.5, -0.25), -0.75), ((2, -1), 0.159499), ((0.5, 0.2), -0.422935)]
+)
 def test_known_inputs(policy, x, u):
     assert policy(x) == pytest.approx([u], abs=1e-6)
 

@@ -12,7 +12,9 @@ CONTINUOUS = control.ss([[0, 1], [-2, -0.3]], [[0], [1]], np.eye(2), 0)
 def test_simulation_with_offset_disturbance_and_noise():
     plant = plants.LTI([[1, 1], [0, 1]], [0.5, 1], c=[0.1, -0.2])
     w, v = np.random.default_rng(0).normal(size=(2, 4, 2))
-    np.testing.assert_allclose(plant.simulate(CONTROLLER, [1, 2], 4, w, v), simulate(plant, CONTROLLER, [1, 2], 4, w, v))
+    np.testing.assert_allclose(
+        plant.simulate(CONTROLLER, [1, 2], 4, w, v), simulate(plant, CONTROLLER, [1, 2], 4, w, v)
+    )
 
 
 def test_a_discrete_state_space_works_as_a_plant():

@@ -39,7 +39,12 @@ def test_decimal_commas_in_one_column_are_not_guessed(tmp_path, write_problem, t
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("1,2\n3\n", "line 2 has 1 entries"), ("1,2\n3,x\n", "line 2: 'x'"), ("1;1,234\n0.5;2\n", "decimal mark"), ("1,NaN\n3,4", "NaN")],
+    [
+        ("1,2\n3\n", "line 2 has 1 entries"),
+        ("1,2\n3,x\n", "line 2: 'x'"),
+        ("1;1,234\n0.5;2\n", "decimal mark"),
+        ("1,NaN\n3,4", "NaN"),
+    ],
 )
 def test_doubtful_csv_names_the_cause(tmp_path, write_problem, text, message):
     (tmp_path / "A.csv").write_text(text)
@@ -72,7 +77,9 @@ def test_a_continuous_plant_is_sampled_and_the_output_says_so(write_problem, cli
 
 
 def test_unions_polytopes_disturbances_and_noise(write_problem):
-    rest = "[disturbance]\nbox = [[-0.001, 0.001], [0, 0]]\n[noise]\nH = [[1, 1], [-1, 0], [0, -1]]\nh = [0.001, 0, 0]\n"
+    rest = (
+        "[disturbance]\nbox = [[-0.001, 0.001], [0, 0]]\n[noise]\nH = [[1, 1], [-1, 0], [0, -1]]\nh = [0.001, 0, 0]\n"
+    )
     rest += '[[requirement]]\nkind = "avoids"\nunion = [{box = [[4, inf], [-inf, inf]]}, {H = [[1, 0]], h = [-1]}]'
     (result,) = nr.load_problem(write_problem(rest)).verify().values()
     assert result.margin == pytest.approx(1, abs=0.03)

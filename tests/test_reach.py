@@ -1,7 +1,21 @@
 import numpy as np
 import pytest
 from hypothesis import given
-from support import CONTROLLER, PLANT, START, assert_same_box, bare, cube, hard_loop, points_in, random_loop, random_network, seeds, simulate, within
+from support import (
+    CONTROLLER,
+    PLANT,
+    START,
+    assert_same_box,
+    bare,
+    cube,
+    hard_loop,
+    points_in,
+    random_loop,
+    random_network,
+    seeds,
+    simulate,
+    within,
+)
 
 import nnreach as nr
 from nnreach import reach
@@ -10,7 +24,9 @@ from nnreach import reach
 def test_sizes_grow_linearly():
     F = random_network(0, [2, 8, 4, 1]).graph(cube(1e3))
     R, sets = reach.stacked(PLANT, F, START, 5), reach.recursive(PLANT, F, START, 5)
-    assert (R.dim, R.ng, R.nb, R.nc) == (12, 2 + 5 * 50, 60, 5 * 38) == (len(R.c), R.Gc.shape[1], R.Gb.shape[1], len(R.b))
+    assert (
+        (R.dim, R.ng, R.nb, R.nc) == (12, 2 + 5 * 50, 60, 5 * 38) == (len(R.c), R.Gc.shape[1], R.Gb.shape[1], len(R.b))
+    )
     assert [(Z.dim, Z.ng, Z.nb, Z.nc) for Z in sets] == [(2, 2 + 50 * k, 12 * k, 38 * k) for k in range(6)]
 
 

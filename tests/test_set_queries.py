@@ -3,7 +3,18 @@ import pickle
 import numpy as np
 import pytest
 from hypothesis import given
-from support import assert_same_box, bare, brute_contains, brute_leaves, brute_support, cube, hard_loop, random_network, random_set, seeds
+from support import (
+    assert_same_box,
+    bare,
+    brute_contains,
+    brute_leaves,
+    brute_support,
+    cube,
+    hard_loop,
+    random_network,
+    random_set,
+    seeds,
+)
 
 import nnreach as nr
 from nnreach import HybridZonotope

@@ -63,4 +63,6 @@ def test_presolve_may_not_call_a_problem_infeasible(monkeypatch):
 
 
 def test_another_solver_by_name():
-    assert goal.reached(R, cube(0.3), solver="SCIPY").margin == pytest.approx(goal.reached(R, cube(0.3)).margin, abs=1e-5)
+    assert goal.reached(R, cube(0.3), solver="SCIPY").margin == pytest.approx(
+        goal.reached(R, cube(0.3)).margin, abs=1e-5
+    )

@@ -60,7 +60,9 @@ def states_of(system, x, steps, number=float):
 
 def meets(system, entry, starts):
     states = states_of(system, starts, 80 if entry["last"] is None else entry["last"])[entry["first"] :]
-    inside = np.any([np.all(states @ np.transpose(each["H"]) <= each["h"], axis=-1) for each in entry["regions"]], axis=0)
+    inside = np.any(
+        [np.all(states @ np.transpose(each["H"]) <= each["h"], axis=-1) for each in entry["regions"]], axis=0
+    )
     return inside.any(axis=0) if entry["kind"] == "eventually" else (inside != (entry["kind"] == "avoids")).all(axis=0)
 
 

@@ -12,6 +12,7 @@ _NEURON_ADVANTAGE = 2.0  # a neuron's cut removes its gap, while halving a facto
 _LEAST_SHARE = 1 / 12  # halving a factor with less of the blame than this is hopeless
 _LEAST_REMOVABLE = 0.5  # of its gap, that a cut along a neuron beyond the frontier must remove
 _LEAST_RADIUS = 0.05  # along a sharp switch, halving never ends, while cuts along neurons do
+_CROWD_FOR_LATER_NEURON, _CROWD_FOR_HALVING = 2.0, 6.0
 
 
 @kernel
@@ -49,12 +50,15 @@ def choose_cut(
 
     Each neuron costs its gap times its influence on the node. Cutting along the neuron saves that
     cost; halving a factor saves a part of the cost of every neuron that depends on the factor.
+    Only a cut at the frontier is sure to settle a neuron. The others pay where neurons *crowd*: where
+    many are unstable for each factor that matters, so that one cut narrows many of them.
     """
     frontier = enclosure.marks[FRONTIER]
     _trace_influence(code, forms, enclosure, max(last, frontier), index if last >= frontier else -1)
     blame = cut
     clear(blame, region.width)
-    best, best_layer, best_index, cost_of_all = -1.0, 0, 0, 0.0
+    nearest = best = (-1.0, frontier, frontier)  # the saving, layer and index of the best neuron to cut along
+    cost_of_all, unstable = 0.0, 0
     for layer in range(frontier, max(last, frontier) + 1):
         spec = code.layers[layer]
         region.counts[WORK] += spec.size * spec.size
@@ -67,9 +71,11 @@ def choose_cut(
             noise = max(noise_of(region, enclosure, form, forms.places[layer].columns) - neuron.gap, 0.0)
             if noise > 0:
                 cost *= (reach / (reach + noise)) ** 2  # the rest is the fault of earlier neurons
-            eligible = neuron.removable > (0 if layer == frontier else _LEAST_REMOVABLE)
-            if eligible and (best < 0 or cost * neuron.removable > best):
-                best, best_layer, best_index = cost * neuron.removable if cost > 0 else 0.0, layer, node
+            saving = cost * neuron.removable if cost > 0 else 0.0
+            if neuron.removable > (0 if layer == frontier else _LEAST_REMOVABLE) and (best[0] < 0 or saving > best[0]):
+                best = (saving, layer, node)
+                nearest = best if layer == frontier else nearest
+            unstable += 1
             if reach > 0:
                 cost_of_all += cost
                 for column in range(1, region.factors + 1):
@@ -78,7 +84,12 @@ def choose_cut(
     for column in range(2, region.factors + 1):
         if blame[column] > blame[axis]:
             axis = column
-    if blame[axis] > max(_NEURON_ADVANTAGE * best, _LEAST_SHARE * cost_of_all) and region.radius[axis] > _LEAST_RADIUS:
+    crowd = unstable * blame[axis] / cost_of_all if cost_of_all > 0 else 0.0
+    saving, best_layer, best_index = best if crowd >= _CROWD_FOR_LATER_NEURON else nearest
+    worthwhile = (
+        blame[axis] > max(_NEURON_ADVANTAGE * saving, _LEAST_SHARE * cost_of_all) and crowd >= _CROWD_FOR_HALVING
+    )
+    if worthwhile and region.radius[axis] > _LEAST_RADIUS:
         clear(cut, region.width)
         cut[0], cut[axis] = -region.centre[axis], 1.0
         return axis

@@ -41,4 +41,6 @@ def embeds(inner: Matrices, outer: Matrices, resources: Resources) -> bool:
     if y.value is None:
         return False
     # The map is checked afresh, so the solver's status is of no account.
-    return bool(np.abs(residual.value).sum(axis=1).max() <= tolerances.VERDICT and reach.value <= 1 + tolerances.VERDICT)
+    return bool(
+        np.abs(residual.value).sum(axis=1).max() <= tolerances.VERDICT and reach.value <= 1 + tolerances.VERDICT
+    )

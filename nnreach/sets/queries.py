@@ -128,7 +128,9 @@ class Queries:
             if solver is None:
                 values[row] = limit + self.bare(resources).minimum(-H[[row]].toarray()[0], resources)
             else:
-                values[row] = milp.least_slack(matrices, solver, rows[[row]], offsets[[row]], [range(1)], resources).value
+                values[row] = milp.least_slack(
+                    matrices, solver, rows[[row]], offsets[[row]], [range(1)], resources
+                ).value
 
     def _compacted(self, condition: Condition) -> Queries:
         """The set as the MILP gets it: no stable neurons, and no steps after the last that is read."""

@@ -1,0 +1,86 @@
+"""How time and memory grow with workers, horizon and pieces, and how quickly the command line answers."""
+
+from __future__ import annotations
+
+import argparse
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from measuring import in_a_process, timed
+
+import nnreach as nr
+from nnreach import mpc, plants, reach
+
+PROBLEMS = Path(__file__).with_name("problems")
+COMMAND = [sys.executable, "-m", "nnreach"]
+
+
+def workers(path: Path) -> None:
+    for question in (":pieces", ":bounds"):
+        one, two = (in_a_process("worker.py", path, "search", question, 600, count)["seconds"] for count in (1, 2))
+        print(f"{path.stem}, {question[1:]}: {one:.3g} s on one worker, {one / two:.2f}× as fast on two")
+
+
+def memory(small: Path, large: Path) -> None:
+    """Exact bounds make the deciding search visit the most branches."""
+    first, second = (in_a_process("worker.py", path, "search", ":bounds", 600, 1) for path in (small, large))
+    print(
+        f"Deciding: {large.stem} takes {second['seconds'] / first['seconds']:,.0f}× the time of {small.stem} and "
+        f"{second['megabytes'] / first['megabytes']:.2f}× its {first['megabytes']:.0f} MB"
+    )
+
+
+def horizon(path: Path) -> None:
+    problem = nr.load_problem(path)
+
+    def listed(steps: int) -> int:
+        return len(reach.stacked(problem.plant, problem.controller, problem.initial, steps).leaves(workers=1))
+
+    listed(1)
+    (few, short), (many, long) = timed(lambda: listed(50)), timed(lambda: listed(500))
+    growth = (long / many) / (short / few)
+    print(f"{path.stem}, horizon 50 to 500: {few:,} to {many:,} pieces, and {growth:.1f}× the time a piece")
+
+
+def mpc_grid() -> None:
+    policy = mpc.MPC(plants.double_integrator(), 1, 1, states=nr.Box([-5, -1], [5, 1]), inputs=nr.Box(-1, 1))
+    (xs, _), together = timed(lambda: policy.sample_grid(nr.Box([-0.5, -1], [3, 1]), 101, progress=False))
+    _, singly = timed(lambda: np.array([policy(x) for x in xs]))
+    print(f"The paper's MPC grid: {together:.3f} s, {singly / together:.0f}× as fast as one solve a state")
+
+
+def seconds_of(*command: Any) -> float:
+    return timed(lambda: subprocess.run(command, capture_output=True, check=False))[1]
+
+
+def command_line(small: Path, large: Path) -> None:
+    start, loaded = (seconds_of(sys.executable, "-c", code) for code in ("pass", "import nnreach"))
+    verified = seconds_of(*COMMAND, "verify", small)
+    print(f"Whole processes: Python {start:.2f} s, import nnreach {loaded:.2f} s, verify {small.stem} {verified:.2f} s")
+    overrun = seconds_of(*COMMAND, "reach", large, "--time-limit", "1") - seconds_of(*COMMAND, "reach", small) - 1
+    with subprocess.Popen([*COMMAND, "reach", large], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        time.sleep(2 * verified)
+        process.send_signal(signal.SIGINT)
+        sent = time.perf_counter()
+    print(f"Stopping: {overrun:.2f} s after a time limit, {time.perf_counter() - sent:.2f} s after Ctrl-C")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", type=Path, default=PROBLEMS / "cart.toml", help="a stable loop of few pieces")
+    parser.add_argument("--large", type=Path, default=PROBLEMS / "docking_wide.toml", help="one that takes seconds")
+    options = parser.parse_args()
+    workers(options.large)
+    memory(options.small, options.large)
+    horizon(options.small)
+    mpc_grid()
+    command_line(options.small, options.large)
+
+
+if __name__ == "__main__":
+    main()
