@@ -56,7 +56,8 @@ def certificate_row(path: Path, seconds: float) -> str:
     problem = nr.load_problem(path)
     certificate = problem.certificate(problem.verify(time_limit=seconds), time_limit=seconds)
     outcome = nr.check_certificate(certificate, problem)
-    return f"| {path.stem} | {len(certificate.data) / 1000:,.1f} | {outcome.seconds:.3f} | {outcome.text.split()[-1].lower()} |"
+    verdict = "accepted" if outcome else "rejected"
+    return f"| {path.stem} | {len(certificate.data) / 1000:,.1f} | {outcome.seconds:.3f} | {verdict} |"
 
 
 def agree(first: Any, second: Any) -> bool:
@@ -120,9 +121,8 @@ def main() -> int:
                     ratios.setdefault(what, []).append(own["seconds"] / search["seconds"])
     print("\nThe search's lead where both answered:")
     for what, own_ratios in ratios.items():
-        print(
-            f"  {what}: {statistics.geometric_mean(own_ratios):,.0f}× in geometric mean, at least {min(own_ratios):,.0f}×"
-        )
+        mean = statistics.geometric_mean(own_ratios)
+        print(f"  {what}: {mean:,.0f}× in geometric mean, at least {min(own_ratios):,.0f}×")
     print(f"Contradictions: {contradictions}")
     return int(contradictions > 0)
 

@@ -62,12 +62,12 @@ def command_line(small: Path, large: Path) -> None:
     start, loaded = (seconds_of(sys.executable, "-c", code) for code in ("pass", "import nnreach"))
     verified = seconds_of(*COMMAND, "verify", small)
     print(f"Whole processes: Python {start:.2f} s, import nnreach {loaded:.2f} s, verify {small.stem} {verified:.2f} s")
-    overrun = seconds_of(*COMMAND, "reach", large, "--time-limit", "1") - seconds_of(*COMMAND, "reach", small) - 1
+    overrun = timed(lambda: nr.load_problem(large).reach().bounds(time_limit=0.2, workers=1))[1] - 0.2
     with subprocess.Popen([*COMMAND, "reach", large], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         time.sleep(2 * verified)
         process.send_signal(signal.SIGINT)
         sent = time.perf_counter()
-    print(f"Stopping: {overrun:.2f} s after a time limit, {time.perf_counter() - sent:.2f} s after Ctrl-C")
+    print(f"Stopping: {max(overrun, 0):.2f} s after a time limit, {time.perf_counter() - sent:.2f} s after Ctrl-C")
 
 
 def main() -> None:
