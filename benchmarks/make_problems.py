@@ -11,7 +11,7 @@ from nnreach import mpc
 
 FOLDER = Path(__file__).with_name("problems")
 # The hidden layers, the weights of the states, the limit of each input, and the states that are sampled.
-RECIPES = {
+RECIPES: dict[str, tuple[list[int], list[float], list[float], list[float]]] = {
     "cart": ([16, 16], [1, 1], [1], [5, 2]),
     "crane": ([24, 24], [1, 1, 100, 50], [0.5], [2.5, 0.8, 0.1, 0.1]),
     "docking": ([20, 20, 20], [1, 1, 20, 20], [0.1, 0.1], [12, 12, 1, 1]),

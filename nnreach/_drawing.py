@@ -66,7 +66,7 @@ def draw(ax: Any, hulls: Sequence[Hull], colours: Any, style: dict[str, Any]) ->
     artists = []
     faces = [
         (face, rgba[i])
-        for i in np.flatnonzero(ranks > 1)
+        for i in np.flatnonzero(ranks > 1).tolist()
         for face in (hulls[i].triangles if ranks[i] == 3 else [corners[i]])
     ]
     if faces and spatial:  # Matplotlib pads ragged faces with unset memory, and then scales the axes to it

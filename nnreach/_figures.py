@@ -44,7 +44,7 @@ def _outline(ax: Any, requirement: Requirement, dims: list[int], label: str, lin
     """Draw a requirement's region without letting a far-reaching one take over the view."""
     view = np.array([ax.get_xlim(), ax.get_ylim()])
     reach = view + 0.6 * np.diff(view) * [-1, 1]
-    style = {
+    style: dict[str, Any] = {
         "facecolor": (_colour(requirement), 0.1),
         "edgecolor": _colour(requirement),
         "linewidth": 1.3,

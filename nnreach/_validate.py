@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .errors import InputError
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating]
 
 
 def frozen(values: Any) -> Array:

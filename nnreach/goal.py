@@ -176,7 +176,7 @@ def _stacked(R: Reachable) -> HybridZonotope:
     """The list that `reach.recursive` returns shares its factors, and so has trajectories too."""
     if isinstance(R, HybridZonotope):
         return R
-    origins = [getattr(Z, "_origin", None) for Z in R] if isinstance(R, list | tuple) else []
+    origins: list[Any] = [getattr(Z, "_origin", None) for Z in R] if isinstance(R, list | tuple) else []
     if not origins or any(
         o is None or o.unrolled is not origins[0].unrolled or o.steps != (i,) for i, o in enumerate(origins)
     ):

@@ -97,7 +97,7 @@ class LTI:
 def double_integrator(dt: float = 1.0) -> LTI:
     """Position and velocity under a force that is held for ``dt``: the plant of the paper's section V-B."""
     dt = _validate.positive(dt, "dt")
-    return LTI([[1, dt], [0, 1]], [[dt**2 / 2], [dt]], dt=dt)
+    return LTI([[1.0, dt], [0.0, 1.0]], [[dt**2 / 2], [dt]], dt=dt)
 
 
 def _is_state_space(system: Any) -> bool:

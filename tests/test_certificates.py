@@ -136,9 +136,10 @@ def test_the_checker_runs_alone(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text", ["", "{", "[]", "[" * 10**6, '{"format": "nnreach-certificate", "version": 2}', '{"a": 1, "a": 2}', "9" * 10**6],
+    "text",
+    ["", "{", "[]", "[" * 10**6, '{"format": "nnreach-certificate", "version": 2}', '{"a": 1, "a": 2}', "9" * 10**6],
     ids=lambda text: text[:9],
-)  # fmt: skip
+)
 def test_malformed_files_are_refused(cli, tmp_path, text):
     (tmp_path / "c.json").write_text(text)
     status, output, errors = cli("check", tmp_path / "c.json")

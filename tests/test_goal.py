@@ -64,8 +64,8 @@ def test_eventually_may_be_at_different_steps(method):
 def test_unions_as_regions(method):
     halves = [nr.Box([-4, -4], [2.7, 4]), nr.Box([2.7, -4], [4, 4])]
     assert goal.stays(R, halves, method=method)
-    assert goal.avoids(R, [cube(1) + [0, 3], nr.Polytope([[1, 0]], [-1])], method=method)
-    assert goal.avoids(R, [cube(1) + [0, 3], cube(0.3)], method=method).verdict == "violated"
+    assert goal.avoids(R, [cube(1) + np.array([0, 3]), nr.Polytope([[1, 0]], [-1])], method=method)
+    assert goal.avoids(R, [cube(1) + np.array([0, 3]), cube(0.3)], method=method).verdict == "violated"
 
 
 @both_methods

@@ -45,21 +45,58 @@ def assert_as_runtime(path, shape):
 
 DENSE, RELU, LAST = ("Gemm", [..., numbers(3, 4), numbers(4)]), ("Relu", [...]), ("MatMul", [..., numbers(4, 2)])
 MODELS = {
-    "gemm attributes": ([1, 3], ("Gemm", [..., numbers(4, 3), numbers(1, 4)], {"alpha": 0.5, "beta": -2.0, "transB": 1}), RELU, LAST),
+    "gemm attributes": (
+        [1, 3],
+        ("Gemm", [..., numbers(4, 3), numbers(1, 4)], {"alpha": 0.5, "beta": -2.0, "transB": 1}),
+        RELU,
+        LAST,
+    ),
     "transposed input": ([3, 1], ("Gemm", [..., numbers(3, 4)], {"transA": 1}), RELU, LAST),
-    "weights on the left": ([3, 1], ("Gemm", [numbers(4, 3), ..., numbers(4, 1)]), RELU, ("MatMul", [numbers(2, 4), ...])),
+    "weights on the left": (
+        [3, 1],
+        ("Gemm", [numbers(4, 3), ..., numbers(4, 1)]),
+        RELU,
+        ("MatMul", [numbers(2, 4), ...]),
+    ),
     "matmul and add": ([3], ("MatMul", [..., numbers(3, 4)]), ("Add", [numbers(4), ...]), RELU, LAST),
     "fixed batch": ([5, 3], DENSE, RELU, ("Reshape", [..., [5, 4]]), LAST),
-    "constants": ([1, 3], ("Sub", [numbers(3), ...]), ("Div", [..., numbers(3)]), DENSE, ("Mul", [..., numbers(4)]), RELU),
-    "conv": ([1, 1, 1, 3], ("Conv", [..., numbers(4, 1, 1, 3), numbers(4)]), RELU, ("Conv", [..., numbers(2, 4, 1, 1)]), ("Flatten", [...])),
-    "shapes": ([1, 2, 2], ("Transpose", [...], {"perm": [0, 2, 1]}), ("Reshape", [..., [0, -1, 1]]), ("Squeeze", [..., [2]]), ("Identity", [...]), RELU, LAST),
-    "batch norm": ([1, 3], DENSE, ("BatchNormalization", [..., *numbers(3, 4), numbers(4) ** 2], {"epsilon": 0.1}), RELU, LAST),
+    "constants": (
+        [1, 3],
+        ("Sub", [numbers(3), ...]),
+        ("Div", [..., numbers(3)]),
+        DENSE,
+        ("Mul", [..., numbers(4)]),
+        RELU,
+    ),
+    "conv": (
+        [1, 1, 1, 3],
+        ("Conv", [..., numbers(4, 1, 1, 3), numbers(4)]),
+        RELU,
+        ("Conv", [..., numbers(2, 4, 1, 1)]),
+        ("Flatten", [...]),
+    ),
+    "shapes": (
+        [1, 2, 2],
+        ("Transpose", [...], {"perm": [0, 2, 1]}),
+        ("Reshape", [..., [0, -1, 1]]),
+        ("Squeeze", [..., [2]]),
+        ("Identity", [...]),
+        RELU,
+        LAST,
+    ),
+    "batch norm": (
+        [1, 3],
+        DENSE,
+        ("BatchNormalization", [..., *numbers(3, 4), numbers(4) ** 2], {"epsilon": 0.1}),
+        RELU,
+        LAST,
+    ),
     "leaky": ([1, 3], DENSE, ("LeakyRelu", [...], {"alpha": 0.3}), ("LeakyRelu", [...]), LAST),
     "clip": ([1, 3], DENSE, ("Clip", [..., np.float32(0), np.float32(6)]), LAST, ("Clip", [..., None, np.float32(1)])),
     "min and max": ([1, 3], DENSE, ("Max", [..., numbers(4)]), ("Min", [numbers(4), ...]), ("Neg", [...])),
     "prelu": ([1, 3], DENSE, ("PRelu", [..., numbers(4)]), LAST),
     "dropout": ([1, 3], DENSE, RELU, ("Dropout", [..., np.float32(0.5)]), LAST),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", MODELS)

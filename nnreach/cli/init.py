@@ -24,7 +24,7 @@ def run(options: Namespace) -> int:
             raise InputError(f"{target} exists already, and is left as it is; give another name")
     make_folder(path.parent)
     # u = -(0.6 position + 1.2 velocity), and a harder brake above 0.8 m/s towards the origin.
-    weights = [[[0.6, 1.2], [-0.6, -1.2], [0, -1]], [[-1, 1, 0.5]]]
+    weights: list[list[list[float]]] = [[[0.6, 1.2], [-0.6, -1.2], [0, -1]], [[-1, 1, 0.5]]]
     ReluNetwork(weights, [[0, 0, -0.8], [0]]).save(controller)
     template = files("nnreach").joinpath("templates/example.toml").read_text()
     name = json.dumps(controller.name, ensure_ascii=False)

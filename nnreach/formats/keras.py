@@ -147,7 +147,7 @@ def _apply(tensor: Tensor, kind: str, config: dict[str, Any], arrays: list[Any])
     if kind == "Activation":
         return _activate(tensor, config["activation"])
     if kind == "LeakyReLU":
-        return tensor.leaky_relu(float(config.get("negative_slope", config.get("alpha"))))
+        return tensor.leaky_relu(float(config["negative_slope" if "negative_slope" in config else "alpha"]))
     if kind == "ReLU":
         if config.get("threshold"):
             raise FormatError("the attribute threshold of a ReLU layer is not supported")

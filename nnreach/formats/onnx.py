@@ -267,7 +267,7 @@ def _run(node: Any, known: dict[str, Any], folder: Path, batch: int) -> Any:
             raise FormatError(f"the attribute {attribute.name} of the operator {name} is not supported")
         value = helper.get_attribute_value(attribute)
         attributes[attribute.name] = _values(value, folder, set()) if isinstance(value, TensorProto) else value
-    inputs = [known[source] if source else None for source in node.input]
+    inputs: list[Any] = [known[source] if source else None for source in node.input]
     traced = [value for value in inputs if isinstance(value, Tensor)]
     if batch > 1 and traced and name == "Reshape" and len(inputs) > 1 and inputs[1][0] == batch:
         inputs[1] = np.array([1, *inputs[1][1:]])

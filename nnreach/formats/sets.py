@@ -94,7 +94,8 @@ def _from_zonolab(found: dict[str, Any]) -> HybridZonotope:
 
 def _zonoopt(parts: Matrices) -> bytes:
     _, nb, nc = parts.sizes
-    contents = {"class": "HybZono" if nb else "ConZono" if nc else "Zono", "n": len(parts.c), "zero_one_form": False}
+    kind = "HybZono" if nb else "ConZono" if nc else "Zono"
+    contents: dict[str, Any] = {"class": kind, "n": len(parts.c), "zero_one_form": False}
     contents |= {"c": parts.c.tolist(), "b": parts.b.tolist(), "nnreach_format_version": SET_VERSION}
     for name in _SPARSE:
         entries = getattr(parts, name).tocoo()

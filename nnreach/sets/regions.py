@@ -54,7 +54,7 @@ class _Region:
         return self._as_set() + other
 
     def __and__(self, other: Any) -> HybridZonotope:
-        return self._as_set() & other if isinstance(other, _Region) else other & self
+        return self._as_set() & other if isinstance(other, Box | Polytope) else other & self
 
     def __or__(self, other: Any) -> HybridZonotope:
         return self._as_set() | other
