@@ -1,0 +1,80 @@
+"""Write docs/api.md from the docstrings of everything public."""
+
+from __future__ import annotations
+
+import inspect
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import nnreach as nr
+from nnreach.sets.hybrid import Leaf
+
+PAGE = Path(__file__).with_name("api.md")
+_INTRODUCTION = """# API reference
+
+With `import nnreach as nr` and `from nnreach import containment, goal, mpc, plants, plot, reach`. Bad input raises a
+subclass of `nr.NNReachError`. This page is written from the docstrings by `docs/make_api.py`.
+"""
+
+
+def public() -> Iterator[tuple[str, Any]]:
+    """The top-level names, then each module with its own."""
+    values = {name: getattr(nr, name) for name in nr.__all__}
+    modules = {name: value for name, value in values.items() if inspect.ismodule(value)}
+    others = {f"nr.{name}": value for name, value in values.items() if name not in modules} | {"Leaf": Leaf}
+    yield "nr", nr
+    yield from sorted(others.items(), key=lambda item: (item[0].endswith("Error"), item[1].__name__))
+    for name, module in modules.items():
+        yield name, module
+        yield from ((f"{name}.{member}", getattr(module, member)) for member in module.__all__)
+
+
+def members(kind: type) -> Iterator[tuple[str, Any]]:
+    """The public methods and properties, with those of private base classes."""
+    found: dict[str, Any] = {}
+    for owner in reversed([kind, *(base for base in kind.__bases__ if base.__name__.startswith("_"))]):
+        found |= {name: getattr(owner, name) for name in vars(owner) if name == "__call__" or name[0] != "_"}
+    for name, value in found.items():
+        if inspect.isfunction(value) or isinstance(value, property | cached_property):
+            yield name, value
+
+
+def parameters(value: Any) -> list[inspect.Parameter]:
+    """The arguments that users give: none for a property, or a class whose instances they only receive."""
+    if not callable(value) or (inspect.isclass(value) and "Parameters" not in (value.__doc__ or "")):
+        return []
+    return [each for each in inspect.signature(value).parameters.values() if each.name != "self"]
+
+
+def _usage(name: str, value: Any) -> str:
+    plain = [each.replace(annotation=each.empty) for each in parameters(value)]
+    return f"{name}{inspect.Signature(plain)}" if plain or inspect.isfunction(value) else name
+
+
+def _markdown(value: Any) -> str:
+    """NumPy-style sections become lists."""
+    text, *sections = re.split(r"\n\n(\w+)\n-+\n", (inspect.getdoc(value) or "").replace("``", "`"))
+    for title, body in zip(sections[::2], sections[1::2], strict=True):
+        text += f"\n\n{title}:\n"
+        for head, description in re.findall(r"^(\S.*)((?:\n +.*)*)", body, re.MULTILINE):
+            names, _, kind = head.partition(" : ")
+            words = " ".join(description.split())
+            text += f"\n- `{names}`" + f" ({kind})" * bool(kind) + f": {words}" * bool(words)
+    return text
+
+
+def page() -> str:
+    parts = [_INTRODUCTION.rstrip()]
+    for name, value in public():
+        parts.append(f"{'##' if inspect.ismodule(value) else '###'} {name}")
+        parts += [f"`{_usage(name, value)}`"] * bool(parameters(value)) + [_markdown(value)]
+        for member, own in members(value) if inspect.isclass(value) else ():
+            parts.append(f"**`{_usage('.' + member, own)}`** {_markdown(own)}")
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
