@@ -10,7 +10,9 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,15 +22,19 @@ from ._requirement import Requirement
 from ._results import Result, Route, Subject
 from ._simulation import simulate, spread_points
 from ._validate import Array
+from .errors import UndecidedError
 from .networks.network import ReluNetwork
+from .reach import Trajectories
+from .search.scheduler import Resources
 from .sets.conditions import Test
 from .sets.hybrid import HybridZonotope, as_set
-from .sets.regions import Polytope, Region
+from .sets.regions import Bounds, Polytope, Region
 
 _LEG_STEPS = (2, 4, 8)
 _DIRECT_WORK = 2 * 10**8
 _LEG_WORK = 10**9
 _ROOM = 0.015  # of a leg's end's width, so that its proof has slack
+_EXACT_SHARE = 0.7  # of a time limit, for exact bounds before legs get the rest
 
 Legs = Sequence[tuple[int, Region]]
 
@@ -103,6 +109,26 @@ def check(Z: HybridZonotope, requirement: Requirement, settings: Settings, accep
             if legs and (proved := check_route(loop, requirement, legs, settings, _LEG_WORK)):
                 return proved
     return check_directly(Z, requirement, settings, accept_touching)
+
+
+def bounds_in_time(R: Trajectories, time_limit: float | None, **options: Any) -> Bounds:
+    """``R.bounds``, but tightened by legs where disturbances keep it from finishing, and so leave it very loose."""
+    loop, clock = R._origin.unrolled.loop, Resources(time_limit)
+    if time_limit is None or not (loop.disturbance or loop.noise):
+        return R.bounds(time_limit=time_limit, **options)
+    bounds = R.bounds(time_limit=_EXACT_SHARE * time_limit, **options)
+    if bounds.exact:
+        return bounds
+    lower, upper = bounds.lower.copy(), bounds.upper.copy()
+    with suppress(UndecidedError):
+        for steps in (steps for steps in _LEG_STEPS if steps < R.steps):
+            ends = [as_set(end, "a leg's end") for _, end in _legs(loop, R.steps, steps, Settings(None, clock)) or ()]
+            for first, start in zip(range(0, R.steps, steps), [loop.initial, *ends], strict=False):
+                leg = trajectories(replace(loop, initial=start), min(steps, R.steps - first))
+                own = leg.bounds(time_limit=max(clock.seconds_left(), 0))
+                span = slice(first * start.dim, first * start.dim + own.dim)
+                lower[span], upper[span] = np.maximum(lower[span], own.lower), np.minimum(upper[span], own.upper)
+    return Bounds(np.minimum(lower, upper), np.maximum(lower, upper), False, bounds.share)
 
 
 def _legs(loop: Loop, horizon: int, steps: int, settings: Settings) -> Legs | None:

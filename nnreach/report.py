@@ -16,6 +16,7 @@ import numpy as np
 
 from . import __version__, _figures, _text
 from ._files import PathLike, as_path, read_bytes, write_atomically
+from ._legs import bounds_in_time
 from ._requirement import Requirement
 from ._results import Result
 from .certificates import checker, statement
@@ -82,7 +83,7 @@ def _image(figure: Any) -> str:
 
 def _overview(problem: Problem) -> str | None:
     try:
-        bounds = problem.reach().bounds(time_limit=_BOUNDS_SECONDS)
+        bounds = bounds_in_time(problem.reach(), _BOUNDS_SECONDS)
     except UndecidedError:
         return None
     return _image(_figures.overview(problem, bounds)) if bounds.is_bounded() else None

@@ -18,6 +18,7 @@ from support import (
 
 import nnreach as nr
 from nnreach import goal, reach
+from nnreach._legs import bounds_in_time
 
 
 @given(seeds)
@@ -71,3 +72,11 @@ def test_a_long_disturbed_horizon():
     R = reach.stacked(PLANT, CONTROLLER, START, 30, disturbance=cube(0.01))
     assert goal.stays(R, cube(0.25), (5, 30), method="search")
     assert goal.stays(R, cube(0.03), (20, 30), method="search").verdict == "violated"
+
+
+def test_legs_give_close_outer_bounds_after_a_time_limit(monkeypatch):
+    monkeypatch.setattr("nnreach._legs._EXACT_SHARE", 0)
+    R = reach.stacked(PLANT, CONTROLLER, START, 7, disturbance=cube(0.01))
+    outer, exact = bounds_in_time(R, 600), R.bounds()
+    assert not outer.exact and within(np.array([exact.lower, exact.upper]), outer).all()
+    assert_same_box(outer, exact, 0.05)

@@ -31,14 +31,13 @@ def blocks(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
-    names = {}
+    names, failures = {}, []
     for language, text in blocks(page):
         if language == "python":
             exec(text, names)
         elif language == "pycon":
-            example, failures = doctest.DocTestParser().get_doctest(text, names, page.name, None, 0), []
+            example = doctest.DocTestParser().get_doctest(text, names, page.name, None, 0)
             doctest.DocTestRunner(optionflags=FLAGS, verbose=False).run(example, out=failures.append, clear_globs=False)
-            assert not failures, "".join(failures)
             names = example.globs
         elif language == "console":
             for command, shown in re.findall(r"^\$ nnreach (.*)\n((?:[^$].*\n|\n)*)", text, re.MULTILINE):
@@ -47,6 +46,7 @@ def test_examples(page, tmp_path, monkeypatch, cli):
         else:
             assert language in ("toml", "csv")
             Path(text.split("\n")[0].removeprefix("# ")).write_text(text, encoding="utf-8")
+    assert not failures, "".join(failures)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -101,4 +102,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return UNKNOWN
+    return status
+
+
+def program() -> int:
+    """`main` as a whole process. A quarter of a short run would go into looking for garbage among Numba's modules."""
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
     return status

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from .. import _text, reach
+from .._legs import bounds_in_time
 from .._progress import progress_bar
 from ..errors import InputError, UndecidedError
 from ..formats.problem import load_problem
@@ -30,7 +31,7 @@ def run(options: Namespace) -> int:
             return _backward(problem, options, keywords, clock)
         R, pieces = problem.reach(), None
         with progress_bar("Bounding") as progress:
-            bounds = R.bounds(**keywords, time_limit=options.time_limit, progress=progress)
+            bounds = bounds_in_time(R, options.time_limit, **keywords, progress=progress)
         if not options.no_count:
             with suppress(UndecidedError), progress_bar("Counting pieces") as progress:
                 limit = max(clock.seconds_left(), 0)

@@ -198,7 +198,7 @@ class Queries:
 
     def _simulated(self, count: int, random: np.random.Generator, restricted: bool) -> Array:
         """Images of ``count`` uniform factors on each chart, without those that the set excludes."""
-        found = [np.empty((0, self.recipe.dim))]
+        found: list[Array] = [np.empty((0, self.recipe.dim))]
         for chart in charts(self.recipe, Resources()):
             program = chart.program
             factors = random.uniform(-1, 1, (program.factors, count))
