@@ -37,20 +37,20 @@ def limited_first(requirements: Any, dim: int) -> list[int]:
 
 
 def _colour(requirement: Requirement) -> str:
-    return "C1" if requirement.kind == "avoids" else "C2"
+    return "orangered" if requirement.kind == "avoids" else "darkgreen"
 
 
 def _outline(ax: Any, requirement: Requirement, dims: list[int], label: str, linestyle: str = "-") -> None:
-    """Draw a requirement's region without letting a far-reaching one take over the view."""
+    """Draw a requirement's region over the sets, without letting a far-reaching one take over the view."""
     view = np.array([ax.get_xlim(), ax.get_ylim()])
     reach = view + 0.6 * np.diff(view) * [-1, 1]
     style: dict[str, Any] = {
-        "facecolor": (_colour(requirement), 0.1),
+        "facecolor": (_colour(requirement), 0.07),
         "edgecolor": _colour(requirement),
         "linewidth": 1.3,
         "linestyle": linestyle,
     }
-    plot.region(list(requirement.regions), dims, ax=ax, color=_colour(requirement), label=label, zorder=0.5, **style)
+    plot.region(list(requirement.regions), dims, ax=ax, color=_colour(requirement), label=label, zorder=1.5, **style)
     grown = np.array([ax.get_xlim(), ax.get_ylim()]).clip(reach[:, :1], reach[:, 1:])
     ax.set(xlim=grown[0], ylim=grown[1])
 
