@@ -17,13 +17,25 @@ import nnreach as nr
 from nnreach import mpc, plants, reach
 
 PROBLEMS = Path(__file__).with_name("problems")
+ROUNDS = 7
 COMMAND = [sys.executable, "-m", "nnreach"]
 
 
 def workers(path: Path) -> None:
-    for question in (":pieces", ":bounds"):
-        one, two = (in_a_process("worker.py", path, "search", question, 600, count)["seconds"] for count in (1, 2))
-        print(f"{path.stem}, {question[1:]}: {one:.3g} s on one worker, {one / two:.2f}× as fast on two")
+    """One and two workers take turns, so that a machine whose speed drifts affects both alike."""
+    problem = nr.load_problem(path)
+
+    def seconds(query: str, count: int) -> float:
+        start = time.perf_counter()
+        getattr(problem.reach(), query)(workers=count)
+        return time.perf_counter() - start
+
+    for query in ("leaves", "bounds"):
+        seconds(query, 2)
+        gains = sorted(seconds(query, 1) / seconds(query, 2) for _ in range(ROUNDS))
+        print(
+            f"{path.stem}, {query}: two workers {gains[ROUNDS // 2]:.2f}× as fast ({gains[0]:.2f} to {gains[-1]:.2f})"
+        )
 
 
 def memory(small: Path, large: Path) -> None:
