@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ import nnreach as nr
 from nnreach import mpc, plants, reach
 
 PROBLEMS = Path(__file__).with_name("problems")
-ROUNDS = 7
+ROUNDS = 15
 COMMAND = [sys.executable, "-m", "nnreach"]
 
 
@@ -30,11 +31,20 @@ def workers(path: Path) -> None:
         getattr(problem.reach(), query)(workers=count)
         return time.perf_counter() - start
 
+    def side_by_side(query: str) -> float:
+        """Two whole searches that share nothing show what this machine's second core can give."""
+        with ThreadPoolExecutor(2) as pool:
+            return max(pool.map(seconds, [query] * 2, [1] * 2)) / 2
+
     for query in ("leaves", "bounds"):
         seconds(query, 2)
-        gains = sorted(seconds(query, 1) / seconds(query, 2) for _ in range(ROUNDS))
+        two, one, apart = np.transpose(
+            [(seconds(query, 2), seconds(query, 1), side_by_side(query)) for _ in range(ROUNDS)]
+        )
+        gains = one / two
         print(
-            f"{path.stem}, {query}: two workers {gains[ROUNDS // 2]:.2f}× as fast ({gains[0]:.2f} to {gains[-1]:.2f})"
+            f"{path.stem}, {query}: two workers {np.median(gains):.2f}× as fast ({gains.min():.2f} to "
+            f"{gains.max():.2f}); two separate searches {np.median(one / apart):.2f}×"
         )
 
 
