@@ -51,7 +51,7 @@ def test_examples(page, tmp_path, monkeypatch, cli):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_cited_tests_exist(page):
-    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", read(page)):
+    for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", read(page)):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
