@@ -15,6 +15,9 @@ TIE = 1e-3
 ROUNDING = 1e-15
 """A neuron that crosses zero by less than this does so by rounding alone."""
 
+FLAT_NEURON = 1e-4
+"""A proof states the slope of a neuron that stays this near zero, or rounding would choose the checker's."""
+
 SPLIT = 1e-12
 """A thinner side of a neuron is not split off in a proof. It is enclosed, never dropped."""
 

@@ -166,3 +166,14 @@ def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch):
     with pytest.raises(nr.InputError, match="No space"):
         goal.reached(R, cube(0.3), method="search").certificate().save(tmp_path / "c.json")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_branches_on_which_a_neuron_is_zero_throughout():
+    """With round weights and no biases, neurons share boundaries, and some branches lie in one."""
+    first = [[1, 1, 1, -2], [-1, 1, 0, 2], [1, 0, -1, -2], [2, 2, -2, -1], [-2, 2, 0, 1]]
+    net = nr.ReluNetwork([np.divide(first, 2), [[1, 0.5, -1, -0.5, -1]]], [np.zeros(5), [0]])
+    A = np.divide([[-1, 1, 0, -1], [-2, 0, 1, 2], [1, -1, -1, 0], [2, -2, 1, 1]], 4)
+    X0 = nr.Box([-0.25, -0.5, -0.5, -0.5], [0.75, 0.5, 1.5, 1.5])
+    trajectories = reach.stacked(nr.plants.LTI(A, [-0.5, 1, -0.5, 1]), net, X0, 4)
+    obstacle = nr.Box([-0.446, -0.841, 0.565, -0.923], [-0.36, -0.75, 0.606, -0.733])
+    assert certified(goal.avoids(trajectories, obstacle, (3, 4), method="search")) == "holds"

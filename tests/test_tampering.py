@@ -180,3 +180,14 @@ def test_a_goal_missed_by_a_hair_is_never_proved(document, miss):
     assert not any(accepted(document | {"bits": bits}) for bits in (1, 8, 30, 53, 100, 1000))
     document["requirements"][0]["regions"][0]["h"] = [float(reached) + 1e-12]
     assert accepted(document)  # so it is the miss that was rejected
+
+
+@given(seed=seeds)
+def test_any_stated_slope_encloses_the_neuron_whatever_its_sign(seed):
+    random = np.random.default_rng(seed)
+    middle, radius = int(random.integers(-2000, 2000)), int(random.integers(0, 1000))
+    slope = float(random.choice([0, 1, random.uniform()]))
+    form = checker.relu(checker.Form([middle, radius], 0), middle - radius, middle + radius, 2, slope)
+    for factor in (Fraction(step, 8) for step in range(-8, 9)):
+        miss = max(middle + radius * factor, 0) - form.terms[0] - form.terms[1] * factor
+        assert abs(miss) <= abs(form.terms[2]) + form.error

@@ -115,7 +115,7 @@ def added(left: list[Form], right: list[Form]) -> list[Form]:
 
 
 def relu(form: Form, low: int, high: int, symbol: int, hint: Any) -> Form:
-    """Enclose ``max(form, 0)``, given low <= form <= high with low < 0 < high, using a new ``symbol``.
+    """Enclose ``max(form, 0)``, given low <= form <= high, using a new ``symbol``. Without a hint, low < 0 < high.
 
     For any slope s in [0, 1], relu(v) - s v lies between 0 and max(-s low, (1 - s) high).
     """
@@ -267,12 +267,11 @@ class System:
             for layer, has_relu in self.layers:
                 values = layer(values)
                 for index, form in enumerate(values if has_relu else ()):
-                    high = cell.upper(form, hints.get((step, neuron, 1)))
-                    low = -cell.upper(form.negated(), hints.get((step, neuron, -1))) if high > 0 else high
-                    if high <= 0:
+                    high, slope = cell.upper(form, hints.get((step, neuron, 1))), hints.get((step, neuron, 0))
+                    if high <= 0 and slope is None:
                         values[index] = ZERO
-                    elif low < 0:
-                        values[index] = relu(form, low, high, symbol, hints.get((step, neuron, 0)))
+                    elif (low := -cell.upper(form.negated(), hints.get((step, neuron, -1)))) < 0 or slope is not None:
+                        values[index] = relu(form, low, high, symbol, slope)
                         symbol += 1
                     neuron += 1
             values, symbols = merged(values, symbols), symbols + len(values)

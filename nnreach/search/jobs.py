@@ -196,11 +196,12 @@ class ExplainingJob(DecidingJob):
     def explain(self, cell: Cell) -> tuple[list[Cell], Array, dict[int, float]]:
         """The two halves of a cell, or else the hints that close it at level zero and the relaxed nodes' slopes."""
         _, forms, _, enclosure, claim, _ = self._kept
-        enclosure.neurons["gap"] = 0
+        enclosure.neurons["gap"] = enclosure.neurons["flat"] = 0
         halves = self._descend(self._kept, cell, Aim(claim.levels), -1)
         if claim.levels[0] < 0:
             raise UndecidedError("the margin is too small for a proof")
         if enclosure.marks[HINTS] > enclosure.hint_room:
             raise UndecidedError("a leaf of the proof needs too many multipliers")
-        slopes = {int(node): float(forms.slope[node]) for node in np.flatnonzero(enclosure.neurons["gap"])}
+        stated = np.flatnonzero(enclosure.neurons["gap"] + enclosure.neurons["flat"])
+        slopes = {int(node): float(forms.slope[node]) for node in stated}
         return halves, enclosure.hints[: enclosure.marks[HINTS]], slopes

@@ -17,7 +17,7 @@ from .lanes import Pointer, absolute_dot, absolute_sum, at, clear, dot, inlined,
 from .program import ASSUME, LANES, RELU, Code
 from .simplex import CUTS, SUPPORT, WORK, Region, maximise
 
-_ROUNDING, _SPLIT = tolerances.ROUNDING, tolerances.SPLIT
+_ROUNDING, _SPLIT, _FLAT = tolerances.ROUNDING, tolerances.SPLIT, tolerances.FLAT_NEURON
 
 SYMBOLS = 512  # a relaxation that needs more is too loose to be worth its cost
 
@@ -25,7 +25,8 @@ ENCLOSED, EMPTY, GAVE_UP, MUST_CUT = range(4)
 FRONTIER, UNMET, HINTS = range(3)
 NEURON_HINT, ROW_HINT, EMPTY_HINT = range(3)
 
-NEURON = np.dtype([(name, np.float64) for name in ("gap", "removable", "constant", "influence")], align=True)
+# A "flat" neuron is about zero on all the region, so any slope suits it and a proof must say which it took.
+NEURON = np.dtype([(name, np.float64) for name in ("gap", "removable", "constant", "influence", "flat")], align=True)
 
 
 class Enclosure(NamedTuple):
@@ -105,7 +106,7 @@ def _enclose_neuron(forms: Forms, region: Region, enclosure: Enclosure, layer: i
     if not below + above < np.inf:
         return GAVE_UP
     if min(below, above) <= _ROUNDING * size:
-        forms.slope[node] = above > below
+        forms.slope[node], neuron.flat = above > below, max(below, above) <= _FLAT * size
         return ENCLOSED
     forms.slope[node] = above / (above + below)
     neuron.gap, neuron.constant, neuron.removable = forms.slope[node] * below / 2, form[0], 0.0
