@@ -97,6 +97,7 @@ def test_unions_polytopes_disturbances_and_noise(write_problem):
         ("steps = 5", "steps = 99999999", "beyond the limit"),
         ("steps = 5", "steps = 5.5", "'steps' should be"),
         ("steps = 5", "version = 2\nsteps = 5", "version is 2"),
+        ("steps = 5", 'version = "1"\nsteps = 5', "version must be a whole number"),
         ("steps = 5", "steps = = 5", "not valid TOML"),
         ('name = "goal"', "step = 6", "from 0 to 5"),
         ('name = "goal"', "steps = [1, 2]", "takes step, not steps"),

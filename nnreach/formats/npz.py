@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from .._files import open_archive
+from .._files import open_archive, require_version
 from ..errors import FormatError
 from ..networks.network import ReluNetwork
 from .tracing import Activations, layered
@@ -36,11 +36,6 @@ def packed(contents: dict[str, Any]) -> bytes:
     buffer = io.BytesIO()
     np.savez_compressed(buffer, **contents)
     return buffer.getvalue()
-
-
-def require_version(version: Any, newest: int) -> None:
-    if np.ravel(version).tolist() not in ([known] for known in range(1, newest + 1)):
-        raise FormatError(f"the format version is {version}, but this nnreach reads up to {newest}; upgrade nnreach")
 
 
 def load_network(found: dict[str, Any], activations: Activations | None) -> ReluNetwork:

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from .._files import require_version
 from .._requirement import KINDS
 from ..errors import FormatError
 
@@ -105,8 +106,7 @@ def _message(error: Any) -> str:
 
 
 def validated(contents: dict[str, Any]) -> ProblemTable:
-    if contents.get("version", 1) != 1:
-        raise FormatError(f"the format version is {contents['version']!r}, but this nnreach reads 1; upgrade nnreach")
+    require_version(contents.get("version", 1), 1)
     try:
         return ProblemTable.model_validate(contents)
     except ValidationError as failure:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .. import limits
-from .._files import PathLike, as_path, decode, read_bytes, reading, write_atomically
+from .._files import PathLike, as_path, decode, read_bytes, reading, require_version, write_atomically
 from ..errors import FormatError
 from ..sets import matrices, operations
 from ..sets.hybrid import HybridZonotope
@@ -62,7 +62,7 @@ def _own(parts: Matrices) -> bytes:
 def _from_own(found: dict[str, Any]) -> HybridZonotope:
     if str(found.get("format")) != "nnreach-set":
         raise FormatError("this archive is not a set saved by nnreach")
-    npz.require_version(found["format_version"], SET_VERSION)
+    require_version(found["format_version"], SET_VERSION)
     fields = ("shape", "rows", "columns", "values")
     Gc, Gb, Ac, Ab = (_from_entries(*(found[f"{name}_{field}"] for field in fields)) for name in _SPARSE)
     return HybridZonotope(Gc, Gb, found["c"], Ac, Ab, found["b"])
@@ -81,7 +81,7 @@ def _zonolab(parts: Matrices) -> bytes:
 
 
 def _from_zonolab(found: dict[str, Any]) -> HybridZonotope:
-    npz.require_version(found.get("nnreach_format_version", 1), SET_VERSION)
+    require_version(found.get("nnreach_format_version", 1), SET_VERSION)
     if scope := matlab.holding(found, "Gc", "Gb", "c", "Ac", "Ab", "b"):
         return HybridZonotope(*(scope[name] for name in Matrices._fields))
     if (scope := matlab.holding(found, "G", "c")) and ("A" in scope) == ("b" in scope):
@@ -109,7 +109,7 @@ def _zonoopt(parts: Matrices) -> bytes:
 
 
 def _from_zonoopt(found: dict[str, Any]) -> HybridZonotope:
-    npz.require_version(found.get("nnreach_format_version", 1), SET_VERSION)
+    require_version(found.get("nnreach_format_version", 1), SET_VERSION)
     if found["class"] not in ("HybZono", "ConZono", "Zono", "Point", "EmptySet") or not isinstance(
         found["zero_one_form"], bool
     ):
