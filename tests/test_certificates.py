@@ -177,3 +177,12 @@ def test_branches_on_which_a_neuron_is_zero_throughout():
     trajectories = reach.stacked(nr.plants.LTI(A, [-0.5, 1, -0.5, 1]), net, X0, 4)
     obstacle = nr.Box([-0.446, -0.841, 0.565, -0.923], [-0.36, -0.75, 0.606, -0.733])
     assert certified(goal.avoids(trajectories, obstacle, (3, 4), method="search")) == "holds"
+
+
+@pytest.mark.parametrize("steps", [(5, 5), (5, math.inf)])
+def test_a_set_across_the_seams_of_touching_boxes(steps):
+    x, y = R.at(5).bounds().center
+    quarters = [
+        nr.Box([left, bottom], [right, top]) for left, right in ((-1, x), (x, 1)) for bottom, top in ((-1, y), (y, 1))
+    ]
+    assert certified(goal.stays(R, quarters, steps, method="search")) == "holds"

@@ -191,3 +191,25 @@ def test_any_stated_slope_encloses_the_neuron_whatever_its_sign(seed):
     for factor in (Fraction(step, 8) for step in range(-8, 9)):
         miss = max(middle + radius * factor, 0) - form.terms[0] - form.terms[1] * factor
         assert abs(miss) <= abs(form.terms[2]) + form.error
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda regions, bridge: regions[0]["h"].__setitem__(0, regions[0]["h"][0] - 1e-12),
+        lambda regions, bridge: regions[0]["h"].__setitem__(1, -0.9),
+        lambda regions, bridge: regions.__setitem__(0, regions[1]),
+        lambda regions, bridge: regions.clear(),
+        lambda regions, bridge: bridge.update(joins=[2, 2]),
+        lambda regions, bridge: bridge.update(joins=[-1, 0]),
+    ],
+    ids=["a gap", "a lower box", "one box twice", "no box", "itself", "a negative index"],
+)
+def test_a_bridge_cannot_enlarge_the_goal(change):
+    seam = R.at(5).bounds().center[0]
+    halves = [nr.Box([-1, -1], [seam, 1]), nr.Box([seam, -1], [1, 1])]
+    document = json.loads(goal.reached(R, halves, method="search").certificate().data)
+    assert accepted(document)
+    entry = document["requirements"][0]
+    change(entry["regions"], *entry["proof"]["bridges"])
+    assert not accepted(document)

@@ -363,6 +363,25 @@ def check_proof(system: System, initial: list[Source], requirement: Requirement,
     return sum(check_proof(system, *duty, part, nesting + 1) for duty, part in zip(duties, parts, strict=True))
 
 
+def check_bridges(regions: list[Any], bridges: Any, dim: int) -> list[Any]:
+    """Show that each bridge adds nothing to the union of the regions before it, and return them all.
+
+    It keeps to all faces of two regions but one each, and a point is within one of those two opposite faces.
+    """
+    known = list(regions)
+    for bridge in items(bridges, "the bridges"):
+        own, spared = list(zip(*inequalities(bridge, dim), strict=True)), []
+        for index in items(bridge["joins"], "what a bridge joins", 2):
+            faces = zip(*inequalities(known[whole(index, 0, len(known) - 1, "a joined region")], dim), strict=True)
+            spared.append(
+                [[*row, offset] for row, offset in faces if not any(row == r and offset <= o for r, o in own)]
+            )
+        opposite = len(spared[0]) == 1 and spared[1] == [[-value for value in spared[0][0]]]
+        require(opposite, "a bridge is not shown to be inside the regions")
+        known.append(bridge)
+    return known
+
+
 def check_counterexample(system: System, requirement: Requirement, example: Any) -> str:
     steps = whole(
         example["steps"], requirement.first, MOST_STEPS if requirement.last is None else requirement.last, "steps"
@@ -391,9 +410,10 @@ def check_requirement(system: System, data: Any) -> str:
     )
     require(kind in ("stays", "avoids", "eventually") or (kind == "reached" and first == last), "the kind is not known")
     require(system.plant or first == last == 1, "without a plant there is only step 1")
-    regions = [
-        Map(*inequalities(region, system.result_dim), system.bits) for region in items(data["regions"], "regions")
-    ]
+    stated = check_bridges(
+        items(data["regions"], "regions"), data.get("proof", {}).get("bridges", []), system.result_dim
+    )
+    regions = [Map(*inequalities(region, system.result_dim), system.bits) for region in stated]
     require(regions, "there is no region")
     requirement = Requirement(kind, regions, first, last)
     if data["verdict"] == "violated" and "counterexample" in data:

@@ -28,6 +28,12 @@ _MOST_SHIFT = 1000  # tolerances of slack at each leaf, so that the checker's ow
 
 def proof(subject: Subject, result: Result, resources: Resources) -> dict[str, Any]:
     """The proof for a result that holds, whichever method found it."""
+    found = [] if subject.requirement.kind == "avoids" else conditions.bridges(subject.requirement.regions)
+    bridges = [statement.inequalities(bridge) | {"joins": joins} for bridge, *joins in found]
+    return ({"bridges": bridges} if bridges else {}) | _trees_or_legs(subject, result, resources)
+
+
+def _trees_or_legs(subject: Subject, result: Result, resources: Resources) -> dict[str, Any]:
     loop, requirement = subject
     if result._route is None:
         return {"trees": _trees(subject, result.margin or 0.0, resources)}
@@ -36,7 +42,7 @@ def proof(subject: Subject, result: Result, resources: Resources) -> dict[str, A
     parts = zip(obligations(loop, requirement, legs), result._route.results, strict=True)
     return {
         "legs": [{"steps": steps, "end": statement.enclosed(end)} for steps, end in legs],
-        "parts": [proof(own, part, resources) for own, part in parts],
+        "parts": [_trees_or_legs(own, part, resources) for own, part in parts],
     }
 
 
@@ -44,14 +50,11 @@ def _trees(subject: Subject, margin: float, resources: Resources) -> list[list[A
     loop, requirement = subject
     states: HybridZonotope = trajectories(loop, int(requirement.last))
     starts = [states._recipe.starts[step] for step in requirement._steps]
-    regions, avoids = requirement.regions, requirement.kind == "avoids"
+    avoids = requirement.kind == "avoids"
+    regions = requirement.regions if avoids else conditions.with_bridges(requirement.regions)
     if any(not len(region.h) for region in regions):
         raise CertificateError("a region with no finite limit cannot be certified")
-    condition = (
-        conditions.outside(regions, starts)
-        if avoids
-        else conditions.inside(regions, starts, requirement.kind == "eventually")
-    )
+    condition = requirement._condition(starts)
     H = np.vstack([region.H for region in regions])
     row_scales = conditions.row_norms(H) if avoids else np.ones(len(H))
     trees = []

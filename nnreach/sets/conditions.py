@@ -104,23 +104,30 @@ def outside(members: Sequence[Region], starts: Sequence[int]) -> Condition:
     return Condition([Test(start, H, h) for start in starts], each, _starts(sizes * len(starts)))
 
 
-def with_bridges(members: Sequence[Region]) -> list[Region]:
-    """Add boxes across the seams of touching boxes, where no member alone has any slack.
+def bridges(members: Sequence[Region]) -> list[tuple[Box, int, int]]:
+    """Boxes across the seams of touching boxes, where no member alone has any slack.
 
-    A bridge spans both boxes along one axis and their overlap along the others, so it is in their union.
+    A bridge spans two boxes along one axis and their overlap along the others, so it is in their union.
+    It comes with their indices, in which the bridges follow the members.
     """
-    boxes = [member for member in members if isinstance(member, Box)]
-    originals = len(boxes)
-    for index, first in enumerate(boxes):
-        for second in boxes[:index]:
+    boxes = [(index, member) for index, member in enumerate(members) if isinstance(member, Box)]
+    found: list[tuple[Box, int, int]] = []
+    for position, (one, first) in enumerate(boxes):
+        for other, second in boxes[:position]:
             lower, upper = np.maximum(first.lower, second.lower), np.minimum(first.upper, second.upper)
             seams = lower == upper
-            if np.all(lower <= upper) and seams.sum() == 1 and len(boxes) < originals + _MOST_BRIDGES:
+            if np.all(lower <= upper) and seams.sum() == 1 and len(found) < _MOST_BRIDGES:
                 lower[seams] = np.minimum(first.lower, second.lower)[seams]
                 upper[seams] = np.maximum(first.upper, second.upper)[seams]
-                if not any(np.all(box.lower <= lower) and np.all(upper <= box.upper) for box in boxes):
-                    boxes.append(Box(lower, upper))
-    return [*members, *boxes[originals:]]
+                if not any(np.all(box.lower <= lower) and np.all(upper <= box.upper) for _, box in boxes):
+                    bridge = Box(lower, upper)
+                    boxes.append((len(members) + len(found), bridge))
+                    found.append((bridge, one, other))
+    return found
+
+
+def with_bridges(members: Sequence[Region]) -> list[Region]:
+    return [*members, *(bridge for bridge, _, _ in bridges(members))]
 
 
 @dataclass(frozen=True, eq=False)
