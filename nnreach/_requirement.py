@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from . import _validate, limits
 from .errors import InputError
 from .sets import conditions
 from .sets.conditions import Condition
-from .sets.regions import Region
+from .sets.regions import Box, Region
 
 KINDS = ("reached", "stays", "avoids", "eventually")
 
@@ -39,11 +40,21 @@ class Requirement:
     def _steps(self) -> range:
         return range(self.first, int(self.last) + 1)
 
+    @cached_property
+    def _bridges(self) -> list[tuple[Box, int, int]]:
+        """Only a state that must be inside the regions needs their seams bridged."""
+        return [] if self.kind == "avoids" else conditions.bridges(self.regions)
+
+    @property
+    def _tested_regions(self) -> list[Region]:
+        """The regions whose rows the condition has, in its order."""
+        return [*self.regions, *(bridge for bridge, _, _ in self._bridges)]
+
     def _condition(self, starts: Sequence[int]) -> Condition:
         """The requirement on a point that has the states of its window at ``starts``."""
         if self.kind == "avoids":
-            return conditions.outside(self.regions, starts)
-        return conditions.inside(conditions.with_bridges(self.regions), starts, once=self.kind == "eventually")
+            return conditions.outside(self._tested_regions, starts)
+        return conditions.inside(self._tested_regions, starts, once=self.kind == "eventually")
 
     def _on_trajectory(self) -> Condition:
         return self._condition([step * self.regions[0].dim for step in self._steps])

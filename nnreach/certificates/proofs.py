@@ -28,8 +28,7 @@ _MOST_SHIFT = 1000  # tolerances of slack at each leaf, so that the checker's ow
 
 def proof(subject: Subject, result: Result, resources: Resources) -> dict[str, Any]:
     """The proof for a result that holds, whichever method found it."""
-    found = [] if subject.requirement.kind == "avoids" else conditions.bridges(subject.requirement.regions)
-    bridges = [statement.inequalities(bridge) | {"joins": joins} for bridge, *joins in found]
+    bridges = [statement.inequalities(bridge) | {"joins": joins} for bridge, *joins in subject.requirement._bridges]
     return ({"bridges": bridges} if bridges else {}) | _trees_or_legs(subject, result, resources)
 
 
@@ -50,8 +49,7 @@ def _trees(subject: Subject, margin: float, resources: Resources) -> list[list[A
     loop, requirement = subject
     states: HybridZonotope = trajectories(loop, int(requirement.last))
     starts = [states._recipe.starts[step] for step in requirement._steps]
-    avoids = requirement.kind == "avoids"
-    regions = requirement.regions if avoids else conditions.with_bridges(requirement.regions)
+    regions, avoids = requirement._tested_regions, requirement.kind == "avoids"
     if any(not len(region.h) for region in regions):
         raise CertificateError("a region with no finite limit cannot be certified")
     condition = requirement._condition(starts)
