@@ -13,9 +13,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from . import limits
 from .errors import FormatError, InputError, NNReachError
@@ -121,11 +118,3 @@ def write_atomically(path: PathLike, data: bytes) -> None:
     finally:
         if scratch.exists():
             scratch.unlink()
-
-
-def require_version(version: Any, newest: int) -> None:
-    values = np.ravel(np.asarray(version, object)).tolist()
-    if len(values) != 1 or type(values[0]) not in (int, float) or values[0] < 1 or values[0] % 1:
-        raise FormatError(f"the format version must be a whole number such as 1, but is {repr(version)[:40]}")
-    if values[0] > newest:
-        raise FormatError(f"the format version is {version}, but this nnreach reads up to {newest}; upgrade nnreach")

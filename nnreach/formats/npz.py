@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from .._files import open_archive, require_version
+from .._files import open_archive
 from ..errors import FormatError
 from ..networks.network import ReluNetwork
 from .tracing import Activations, layered
+from .versions import require_version
 
 NETWORK_VERSION = 1
 

@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from .._files import require_version
 from .._requirement import KINDS
 from ..errors import FormatError
+from .versions import require_version
 
 Numbers = Any  # a number, a list, a list of rows, or the name of a CSV file
 

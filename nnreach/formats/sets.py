@@ -10,12 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from .. import limits
-from .._files import PathLike, as_path, decode, read_bytes, reading, require_version, write_atomically
+from .._files import PathLike, as_path, decode, read_bytes, reading, write_atomically
 from ..errors import FormatError
 from ..sets import matrices, operations
 from ..sets.hybrid import HybridZonotope
 from ..sets.matrices import Matrices
 from . import matlab, npz
+from .versions import require_version
 
 SET_VERSION = 1
 _SPARSE = ("Gc", "Gb", "Ac", "Ab")
