@@ -46,7 +46,7 @@ def rows_of(path: Path, options: argparse.Namespace) -> Iterator[tuple[str, Row]
         asked = requirements.get(question)
         is_goal = plain and asked is not None and asked.kind == "reached" and len(asked.regions) == 1
         tools = ["search"] + (["milp"] * bool(asked) + ["plain"] * is_goal) * (not options.no_milp)
-        row = {tool: in_a_process("worker.py", path, tool, question, options.time_limit, 1) for tool in tools}
+        row = {tool: in_a_process("worker.py", path, tool, question, options.time_limit) for tool in tools}
         if options.nnenum and (is_goal or (plain and question == ":pieces")):
             row["nnenum"] = by_nnenum(problem, asked, options)
         yield question, row

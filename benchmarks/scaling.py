@@ -50,7 +50,7 @@ def workers(path: Path) -> None:
 
 def memory(small: Path, large: Path) -> None:
     """Exact bounds make the deciding search visit the most branches."""
-    first, second = (in_a_process("worker.py", path, "search", ":bounds", 600, 1) for path in (small, large))
+    first, second = (in_a_process("worker.py", path, "search", ":bounds", 600) for path in (small, large))
     print(
         f"Deciding: {large.stem} takes {second['seconds'] / first['seconds']:,.0f}× the time of {small.stem} and "
         f"{second['megabytes'] / first['megabytes']:.2f}× its {first['megabytes']:.0f} MB"

@@ -1,6 +1,6 @@
-"""Time one question in a process of its own, compiled and with the set's construction included.
+"""Time one question on one core, in a process of its own, compiled and with the set's construction included.
 
-Usage: python worker.py PROBLEM TOOL QUESTION SECONDS WORKERS
+Usage: python worker.py PROBLEM TOOL QUESTION SECONDS
 TOOL is search, milp or plain; QUESTION is :pieces, :bounds or a requirement's name.
 """
 
@@ -17,23 +17,23 @@ import nnreach as nr
 from nnreach import goal, reach
 
 
-def answer(problem: nr.Problem, tool: str, question: str, seconds: float, workers: int) -> Any:
+def answer(problem: nr.Problem, tool: str, question: str, seconds: float) -> Any:
     signals = {"disturbance": problem.disturbance, "noise": problem.noise}
     R = reach.stacked(problem.plant, problem.controller, problem.initial, problem.steps, **signals)
     if question == ":pieces":
         try:
-            return len(R.leaves(time_limit=seconds, workers=workers))
+            return len(R.leaves(time_limit=seconds, workers=1))
         except nr.UndecidedError:
             return "unknown"
     if question == ":bounds":
-        return "exact" if R.bounds(time_limit=seconds, workers=workers).exact else "unknown"
+        return "exact" if R.bounds(time_limit=seconds, workers=1).exact else "unknown"
     asked = next(requirement for requirement in problem.requirements if requirement.name == question)
     if tool == "plain":
         from plain_milp import verdict
 
         return verdict(problem, asked, seconds)
     when = asked.first if asked.kind == "reached" else (asked.first, asked.last)
-    return getattr(goal, asked.kind)(R, asked.regions, when, method=tool, time_limit=seconds, workers=workers).verdict
+    return getattr(goal, asked.kind)(R, asked.regions, when, method=tool, time_limit=seconds, workers=1).verdict
 
 
 def warm_up(tool: str) -> None:
@@ -42,10 +42,10 @@ def warm_up(tool: str) -> None:
     goal.reached(R, nr.Box(-math.inf, 3), method="search" if tool == "search" else "milp")
 
 
-def main(path: str, tool: str, question: str, seconds: str, workers: str) -> None:
+def main(path: str, tool: str, question: str, seconds: str) -> None:
     problem = nr.load_problem(path)
     warm_up(tool)
-    found, elapsed = timed(lambda: answer(problem, tool, question, float(seconds), int(workers)))
+    found, elapsed = timed(lambda: answer(problem, tool, question, float(seconds)))
     print(json.dumps({"answer": found, "seconds": elapsed, "megabytes": peak_megabytes()}))
 
 
