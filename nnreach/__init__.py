@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .sets.regions import Bounds, Box, Polytope
 
 from .errors import (
+    AssumptionWarning,
     CertificateError,
     DomainError,
     EmptySetError,
@@ -33,6 +34,7 @@ from .errors import (
 __version__ = "0.1.0"
 
 __all__ = [
+    "AssumptionWarning",
     "Bounds", "Box", "Certificate", "CertificateCheck", "CertificateError", "Counterexample", "DomainError",
     "EmptySetError", "FormatError", "HybridZonotope", "InfeasibleError", "InputError", "Invariant", "LimitError",
     "NNReachError", "Polytope", "Problem", "ReluNetwork", "Requirement", "Result", "Share", "SolverError",

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from . import _validate
-from ._text import printable
+from ._printable import printable
 from ._validate import Array
 from .errors import InputError
 from .sets.hulls import Hull

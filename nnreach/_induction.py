@@ -58,7 +58,7 @@ def _candidates(
     loop: Loop, requirement: Requirement, states: Array, random: np.random.Generator
 ) -> Iterator[Invariant]:
     """Boxes around the simulated future that, in simulation, meet the requirement and return into themselves."""
-    least_radius = 1e-6 * np.abs(states).max(axis=(0, 1))
+    least_radius = 1e-6 * np.ptp(states, axis=(0, 1)) + 1e-10 * np.abs(states).max(axis=(0, 1))
     least_radius[least_radius == 0] = least_radius.max() or 1e-6
     for delay in (0, *(2**power for power in range(10))):
         entry = requirement.first + delay

@@ -27,6 +27,7 @@ from .networks.network import ReluNetwork
 from .reach import Trajectories
 from .search.scheduler import Resources
 from .sets.conditions import Test
+from .sets.hulls import units_of
 from .sets.hybrid import HybridZonotope, as_set
 from .sets.regions import Bounds, Polytope, Region
 
@@ -143,7 +144,7 @@ def _legs(loop: Loop, horizon: int, steps: int, settings: Settings) -> Legs | No
         if not exact:
             return None
         widths = np.tile(-slacks.reshape(2, -1).sum(axis=0), 2)
-        room = _ROOM * widths + 1e-6 * np.abs(slacks)
+        room = _ROOM * widths + 1e-10 * np.abs(slacks)
         legs.append((steps, Polytope(test.H, np.maximum(room, 1e-9 * room.max()) - slacks)))
         loop = replace(loop, initial=as_set(legs[-1][1], "a leg's end"))
     return legs
@@ -151,8 +152,8 @@ def _legs(loop: Loop, horizon: int, steps: int, settings: Settings) -> Legs | No
 
 def _normals(points: Array) -> Array:
     """Directions that wrap a cloud tightly: the axes, its principal axes, and in few dimensions some between."""
-    dim = points.shape[1]
-    _, spreads, axes = np.linalg.svd(points - points.mean(axis=0), full_matrices=len(points) < dim)
+    dim, units = points.shape[1], units_of(points)
+    _, spreads, axes = np.linalg.svd((points - points.mean(axis=0)) / units, full_matrices=len(points) < dim)
     spreads = np.append(spreads, np.zeros(dim - len(spreads)))
     whitened = axes / np.maximum(spreads, 1e-4 * spreads[0] or 1.0)[:, None]
     angles = np.pi / 8 * np.array([1, 2, 3, 5, 6, 7] if dim == 2 else [2, 6] if dim <= 6 else [])
@@ -160,4 +161,4 @@ def _normals(points: Array) -> Array:
         np.cos(a) * first + np.sin(a) * second for first, second in itertools.combinations(whitened, 2) for a in angles
     ]
     normals = np.vstack([np.eye(dim), whitened, *between])
-    return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    return normals / np.linalg.norm(normals, axis=1, keepdims=True) / units

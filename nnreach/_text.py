@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import decimal
-import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,12 +15,6 @@ _MOST_TERMS = 12
 SAMPLED = (
     "The plant was sampled with a zero-order hold: verdicts cover the sampling instants, not the time between them."
 )
-
-
-def printable(text: str) -> str:
-    """Users' text with its control characters spelt out, so that it cannot steer a terminal or reorder a line."""
-    hidden = ("Cc", "Cf", "Cs", "Zl", "Zp")
-    return "".join(ascii(letter)[1:-1] if unicodedata.category(letter) in hidden else letter for letter in text)
 
 
 def margin(result: Result) -> str:

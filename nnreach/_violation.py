@@ -21,6 +21,7 @@ from .networks.network import ReluNetwork
 from .search.scheduler import Resources
 from .sets import operations
 from .sets.hybrid import HybridZonotope, as_regions, as_set
+from .sets.proving import posed
 from .sets.recipe import Affine, Block, Linear, summed
 from .sets.regions import Box
 
@@ -53,12 +54,18 @@ def violating_set(subject: Subject) -> HybridZonotope:
     unrolled = Unrolled(loop, int(requirement.last))
     recipe = unrolled.recipe([unrolled.states[step] for step in requirement._steps])
     condition = requirement._condition(recipe.starts[:-1])
-    slack = recipe.mapped(-condition.matrix(recipe.dim).toarray()).shifted(condition.limits)
+    # Only the slack's sign matters, so each row may have a unit of its own. Without one, an idle limit or a state
+    # in large units would drown the others. Regions are closed: touching breaks "avoids", and not the others.
+    _, objective = next(posed(recipe, condition, Resources()))
+    touching = objective.tolerance * (-1 if requirement.kind == "avoids" else 1)
+    units = np.maximum(np.abs(objective.slacks).max(axis=1, initial=0), objective.scale) + objective.tolerance
+    units = np.where(np.isfinite(units) & (units > 2 * tolerances.UNDERFLOW), units, 1.0)
+    rows = -condition.matrix(recipe.dim).toarray() / units[:, None]
+    slack = recipe.mapped(rows).shifted((condition.limits + touching) / units)
     blocks: list[Block] = []
     for starts, sign in ((condition.options, -1), (condition.clauses, 1), ([0, len(condition.clauses) - 1], -1)):
         slack = _extreme(slack, starts, sign, blocks)
-    # Regions are closed: touching breaks "avoids", and does not break the others.
-    limit = 0.0 if requirement.kind == "avoids" else -tolerances.VERDICT * float(np.abs(condition.limits).max())
+    limit = 0.0 if requirement.kind == "avoids" else -tolerances.VERDICT
     return HybridZonotope._of(
         operations.within(recipe.extended(blocks, unrolled.states[:1]), slack, Box(-np.inf, limit))
     )
@@ -68,7 +75,7 @@ def violating_share(subject: Subject, time_limit: float | None, samples: int) ->
     count = _validate.integer(samples, "samples", 1)
     initial = subject.loop.initial
     box = initial.bounds()
-    axes = np.flatnonzero(box.radius > tolerances.FLAT * np.abs(box.center))
+    axes = np.flatnonzero(box.radius > tolerances.SOLVER_OFFSET * np.abs(box.center))
     if 0 < len(axes) <= _EXACT_DIMENSION:
         try:
             whole, part = (

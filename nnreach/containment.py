@@ -97,8 +97,9 @@ def _without_facets(inner: HybridZonotope, outer: HybridZonotope, settings: Sett
         if not unfitted:
             fitted = verdict_of(Finding(touching=True), accept_touching=True)
             return settings.stamped(replace(fitted, reason="holds within tolerance: the margin is not known"))
+        units = np.where((spreads := inner._queries.sizes()[0]) > 0, spreads, 1.0)
         for index in random.integers(len(unfitted), size=_PROBES):
-            point = unfitted[index]._piece.maximisers(random.normal(size=(1, inner.dim)))[0]
+            point = unfitted[index]._piece.maximisers(random.normal(size=(1, inner.dim)) / units)[0]
             if not outer.contains(point, time_limit=seconds()):
                 example = Counterexample(point[None], None, None, None, None, point)
                 return settings.stamped(

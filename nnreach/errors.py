@@ -9,6 +9,10 @@ class NNReachError(Exception):
     """Base class of every error that nnreach raises on purpose."""
 
 
+class AssumptionWarning(UserWarning):
+    """A file left something open, and nnreach says what it assumed."""
+
+
 class InputError(NNReachError, ValueError):
     """An argument is not what the function expects."""
 

@@ -12,12 +12,15 @@ from . import _validate, limits, plants, tolerances
 from ._progress import progress_bar
 from ._validate import Array
 from .errors import InfeasibleError, InputError, SolverError
+from .sets.hulls import hull_of
 from .sets.regions import Box, Polytope, Region
 
 __all__ = ["MPC", "Samples"]
 
 _MOST_HORIZON = 500
-_MOST_INVARIANT_STEPS = 2000
+_MOST_INVARIANT_ROWS = 500_000
+_HULL_DIMENSION = 3
+_FAR = 1e6  # times the room that a one-sided limit leaves
 _ACTIVE = 1e-5
 
 
@@ -31,7 +34,8 @@ class MPC:
     """The policy that minimises ``sum(x'Qx + u'Ru) + x_N' P x_N`` within the limits.
 
     P solves the Riccati equation, and ``x_N`` must be in the largest set that the LQR controller
-    never leaves within the limits. With an offset in the plant, x and u are measured from the
+    never leaves within the limits; there, a one-sided limit gets an opposite one a million times as
+    far away. With an offset in the plant, x and u are measured from the
     equilibrium whose state is nearest the origin.
 
     Parameters
@@ -279,12 +283,28 @@ def _centred(region: Region | None, name: str, centre: Array) -> Polytope:
 
 
 def _invariant_set(closed: Array, H: Array, h: Array) -> Polytope:
-    """Gilbert and Tan: add the limits of later and later steps until they are implied."""
-    kept, later = Polytope(H, h), H
-    for _ in range(_MOST_INVARIANT_STEPS):
-        later = later @ closed
-        binding = np.array([kept.support(row) for row in later]) > h * (1 + tolerances.VERDICT)
-        if not binding.any():
-            return kept.reduced()
-        kept = Polytope(np.vstack([kept.H, later[binding]]), np.concatenate([kept.h, h[binding]]))
-    raise SolverError(f"the terminal set is not determined after {_MOST_INVARIANT_STEPS} steps; limit every state")
+    """Gilbert and Tan: add the limits of later and later steps until they are implied, doubling the steps."""
+    H, h = H[H.any(axis=1)], h[H.any(axis=1)]
+    if not len(h):
+        return Polytope(H, h)
+    # No finite number of steps settles a limit that has no opposite, so it gets a far one.
+    one_sided = np.array([Polytope(H, h).support(-row) == np.inf for row in H])
+    rows, sides = np.vstack([H, -H[one_sided]]), np.concatenate([h, _FAR * h[one_sided]])
+    count, power = len(sides), closed
+    while len(rows) <= _MOST_INVARIANT_ROWS:
+        rows, sides, power = np.vstack([rows, rows @ power]), np.tile(sides, 2), power @ power
+        if len(closed) <= _HULL_DIMENSION:  # the rows that matter are the vertices of the polar set
+            polar = np.vstack([rows / sides[:, None], np.zeros(len(closed))])
+            corners = {corner.tobytes() for corner in hull_of(polar).vertices if corner.any()}
+            kept = np.sort([index for key, index in _first_rows(polar).items() if key in corners])
+            if kept[-1] < len(rows) - count:
+                return Polytope(rows[kept], sides[kept])
+        else:
+            earlier = Polytope(rows[:-count], sides[:-count])
+            if all(earlier.support(row) <= side for row, side in zip(rows[-count:], sides[-count:], strict=True)):
+                return earlier.reduced()
+    raise SolverError(f"the terminal set is not determined by {len(rows):,} inequalities; sample the plant less often")
+
+
+def _first_rows(rows: Array) -> dict[bytes, int]:
+    return {row.tobytes(): index for index, row in reversed(list(enumerate(rows)))}

@@ -17,6 +17,7 @@ import numpy as np
 from . import __version__, _figures, _text
 from ._files import PathLike, as_path, read_bytes, write_atomically
 from ._legs import bounds_in_time
+from ._printable import printable
 from ._requirement import Requirement
 from ._results import Result
 from .certificates import checker, statement
@@ -36,7 +37,7 @@ def write_report(problem: Problem, results: Mapping[str, Result], path: PathLike
         loader=jinja2.PackageLoader("nnreach"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
-        finalize=lambda value: _text.printable(value) if type(value) is str else value,
+        finalize=lambda value: printable(value) if type(value) is str else value,
     )
     evidence = None if certificate is None else _evidence(problem, results, certificate)
     verdicts = [result.verdict for result in results.values()]

@@ -1,13 +1,29 @@
-"""Every numerical tolerance. Each is relative to the size of the quantity that it guards."""
+"""Every numerical tolerance.
+
+Each is relative to how far the quantity that it guards varies. Its distance from zero counts only as far as floating
+point blurs it, so neither the units nor the origin matter.
+"""
+
+UNIT_ROUNDOFF = 2.0**-53
+"""The relative error of one floating-point operation."""
+
+UNDERFLOW = 1e-290
+"""Below this, floating point loses digits."""
 
 VERDICT = 1e-9
-"""A slack below this share of its inequality's terms is too close to call."""
+"""A slack below this share of the spread of its inequality's terms is too close to call."""
 
 CANCELLATION = 1e-14
-"""Added to the above, per unit of the terms that cancel inside one network evaluation."""
+"""Added to the above, per unit of the size of the terms, which may cancel."""
+
+OFFSET = 1e-3
+"""What the constant of an affine form counts in its size, beside the coefficients."""
 
 GROWTH = 1e-13
 """Taken off each proved slack, per unit of its slope: an unstable loop amplifies rounding."""
+
+EXACT = 100.0
+"""A margin or a bound is exact where it is known to within so many tolerances."""
 
 TIE = 1e-3
 """Branches within this share of the verdict tolerance of the best value cannot improve on it."""
@@ -37,7 +53,10 @@ SOLVER_FEASIBILITY = 1e-9
 """The feasibility and integrality tolerance that external solvers are asked for."""
 
 SOLVER_VERDICT = 1e-6
-"""A slack from an external solver below this share of its terms is too close to call."""
+"""A slack from an external solver below this share of the spread of its terms is too close to call."""
+
+SOLVER_OFFSET = 1e-13
+"""Added to the above, per unit of the distance from the origin."""
 
 FLAT = 1e-9
 """A convex piece that is thinner than this in some direction counts as flat."""

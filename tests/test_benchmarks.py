@@ -31,3 +31,9 @@ def test_the_tools_agree_on_a_folder(write_problem):
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("problems/*.toml")), ids=lambda path: path.stem)
 def test_the_shipped_problems_are_decided(path):
     assert "unknown" not in [result.verdict for result in nr.load_problem(path).verify().values()]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
+def test_every_limit_is_refused_under_a_cap_on_memory():
+    done = subprocess.run([sys.executable, ROOT / "benchmarks" / "limits.py"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr

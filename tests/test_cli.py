@@ -2,6 +2,7 @@ import json
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -132,3 +133,16 @@ def test_the_demo_ends_with_a_checked_certificate_and_a_report(cli, tmp_path):
     assert "50 continuous generators, 12 binary ones and 36 constraints" in output
     assert nr.check_certificate(tmp_path / "certificate.json", tmp_path / "problem.toml").verdicts["goal"] == "holds"
     assert "Counterexample: state limits" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_fault_has_a_status_of_its_own(cli, example, monkeypatch):
+    monkeypatch.setattr(nr.Problem, "verify", lambda *_, **__: 1 / 0)
+    status, _, errors = cli("verify", example)
+    assert (status, "ZeroDivisionError" in errors) == (4, True)
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="there is no /dev/full")
+def test_a_full_disk_is_no_verdict(example):
+    with Path("/dev/full").open("w") as full:
+        done = subprocess.run([sys.executable, "-m", "nnreach", "verify", example, "--json"], stdout=full, stderr=full)
+    assert done.returncode == 4

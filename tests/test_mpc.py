@@ -85,3 +85,22 @@ def test_without_limits_it_is_the_regulator():
 def test_bad_arguments(arguments, message):
     with pytest.raises(nr.NNReachError, match=message):
         mpc.MPC(**{"sys": PLANT, "Q": 1, "R": 1} | arguments)
+
+
+@pytest.mark.parametrize("dt", [1, 0.001])
+@pytest.mark.parametrize("inputs", [cube(1, 1), nr.Box(-1, np.inf)])
+def test_the_terminal_set_is_invariant_with_fast_sampling_and_one_sided_limits(dt, inputs):
+    plant = plants.double_integrator(dt)
+    policy = mpc.MPC(plant, 1, 1, inputs=inputs)
+    H, h = policy.terminal_set.H, policy.terminal_set.h
+    rays = np.random.default_rng(0).normal(size=(200, 2))
+    edge = rays / (rays @ H.T / h).max(axis=1, keepdims=True)
+    assert np.all(edge @ (plant.A - plant.B @ policy.K).T @ H.T <= h * (1 + 1e-6))
+    assert np.all(-edge @ policy.K.T >= -1 - 1e-9)
+
+
+def test_a_one_sided_limit_on_a_plant_that_never_overshoots():
+    heater = plants.LTI([[0.95, 0.04], [0.02, 0.9]], [0, 0.1])
+    policy = mpc.MPC(heater, 1, 1, 10, inputs=nr.Box([-1], [np.inf]))
+    assert policy([-1, -0.5]) == pytest.approx(-policy.K @ [-1, -0.5])
+    assert policy([2.9, 0])[0] >= -1 - 1e-6

@@ -73,3 +73,17 @@ def test_a_dask_cluster_with_a_worker_killed_on_the_way(client, expected):
 
     assert len(busy_set().leaves(executor=client, progress=kill_once)) == expected[0]
     assert not victims
+
+
+def test_a_search_that_still_advances_outlasts_any_number_of_failures(expected, monkeypatch):
+    class Flaky(ThreadPoolExecutor):
+        submitted = 0
+
+        def submit(self, *task):
+            self.submitted += 1
+            return super().submit(*task) if self.submitted % 3 else super().submit(lambda: 1 / 0)
+
+    monkeypatch.setattr("nnreach.search.scheduler._REMOTE_SLICE", 10**6)
+    with Flaky(1) as pool:
+        assert len(busy_set().leaves(executor=pool)) == expected[0]
+    assert pool.submitted > 30

@@ -213,3 +213,24 @@ def test_a_bridge_cannot_enlarge_the_goal(change):
     entry = document["requirements"][0]
     change(entry["regions"], *entry["proof"]["bridges"])
     assert not accepted(document)
+
+
+@pytest.mark.parametrize("name", CHECKS)
+def test_no_object_takes_a_key_that_is_not_checked(documents, name):
+    count = sum(isinstance(holder[key], dict) for holder, key, _ in places([documents[name]]))
+    for index in range(count):
+        for extra in ("delay", "G", "c", "reason", "lower"):
+            document = copy.deepcopy(documents[name])
+            target = [holder[key] for holder, key, _ in places([document]) if isinstance(holder[key], dict)][index]
+            if extra not in target:
+                target[extra] = [0, 0]
+                assert not accepted(document)
+
+
+def test_names_are_distinct_text_and_nothing_unchecked_is_printed(documents, document):
+    document["requirements"] *= 2
+    assert not accepted(document)
+    for key in ("name", "first", "last", "kind", "verdict"):
+        document = copy.deepcopy(documents["reached"])
+        document["requirements"][0][key] = "6\nACCEPTED\x1b[8m\u202e"
+        assert all(line.isprintable() for line in checker.check(document)[1])

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from .._files import PathLike, as_path, read_bytes, write_atomically
+from .._printable import printable
 from ..errors import FormatError
 from . import checker
 
@@ -97,9 +98,9 @@ def check_certificate(
         differing = differences(document, stated._loop, stated.requirements)
         accepted = not differing
         lines.append(
-            f"NOT ABOUT {stated.path}: it differs in {', '.join(differing)}."
+            printable(f"NOT ABOUT {stated.path}: it differs in {', '.join(differing)}.")
             if differing
-            else f"It states the problem {stated.path} and its controller, bit for bit."
+            else printable(f"It states the problem {stated.path} and its controller, bit for bit.")
         )
     lines += [f"SHA-256 {certificate.sha256}", "ACCEPTED" if accepted else "REJECTED"]
     verdicts = {str(entry["name"]): entry["verdict"] for entry in document["requirements"]} if accepted else {}

@@ -49,6 +49,21 @@ def items(value: Any, what: str, count: int | None = None) -> list[Any]:
     return value
 
 
+def fields(value: Any, what: str, required: str, optional: str = "") -> Any:
+    """An object with just these keys, so that the file says nothing that is not checked."""
+    require(type(value) is dict, f"{what} must be an object")
+    for key in required.split():
+        require(key in value, f"{what} has no {key!r}")
+    for key in value:
+        require(key in f"{required} {optional}".split(), f"{what} has the key {show(key)}, which has no meaning there")
+    return value
+
+
+def text(value: Any, what: str) -> str:
+    require(type(value) is str, f"{what} must be text")
+    return value
+
+
 def numbers(value: Any, what: str, count: int | None = None) -> list[Fraction]:
     finite = all(type(x) in (int, float) and abs(x) <= sys.float_info.max for x in items(value, what, count))
     require(finite, f"{what} must hold finite numbers")
@@ -166,7 +181,8 @@ class Source:
     """A bounded set: a box or a polytope of values y, or with "G" and "c" the points ``c + G y``."""
 
     def __init__(self, data: Any, dim: int, bits: int) -> None:
-        box = data["enclosure"] if "H" in data else data
+        fields(data, "a set", ("H h enclosure" if "H" in data else "lower upper") + " G c" * ("G" in data))
+        box = fields(data["enclosure"], "an enclosure", "lower upper multipliers") if "H" in data else data
         self.lower = numbers(box["lower"], "lower")
         self.upper = numbers(box["upper"], "upper", size := len(self.lower))
         require(all(map(Fraction.__le__, self.lower, self.upper)), "a box is empty")
@@ -229,9 +245,10 @@ class Requirement(NamedTuple):
 class System:
     def __init__(self, data: Any, bits: int) -> None:
         self.bits, self.layers = bits, []
+        fields(data, "the system", "plant network initial disturbance noise")
         self.dim = width = len(items(data["network"][0]["W"][0], "a row of weights"))
         for layer in items(data["network"], "the network"):
-            bias = numbers(layer["b"], "a bias")
+            bias = numbers(fields(layer, "a layer", "W b relu")["b"], "a bias")
             require(type(layer["relu"]) is bool and bias, "a layer is empty, or its relu is not true or false")
             self.layers.append(
                 (Map(matrix(layer["W"], "a layer's weights", len(bias), width), bias, bits), layer["relu"])
@@ -244,6 +261,7 @@ class System:
         require(self.initial, "there is no initial set")
         self.plant, self.result_dim = None, width
         if data["plant"] is not None:
+            fields(data["plant"], "the plant", "A B c")
             A, B = (matrix(data["plant"][key], key, self.dim, size) for key, size in (("A", self.dim), ("B", width)))
             self.plant = Map(
                 [a + b for a, b in zip(A, B, strict=True)], numbers(data["plant"]["c"], "c", self.dim), bits
@@ -299,7 +317,7 @@ def check_leaf(system: System, sources: list[Source], requirement: Requirement, 
         cuts += source.excess(values)
     cuts += [cut(factors)[0] if side > 0 else cut(factors)[0].negated() for cut, side in path if type(cut) is Map]
     cell = Cell(cuts, system.bits)
-    if "empty" in leaf:
+    if "empty" in fields(leaf, "a leaf", "empty" if "empty" in leaf else "neurons rows"):
         require(cell.upper(ZERO, leaf["empty"]) < 0, "a branch is not shown to be empty")
         return
     neurons = {(step, neuron, sign): own for step, neuron, sign, own in items(leaf["neurons"], "hints")}
@@ -320,32 +338,37 @@ def check_tree(system: System, initial: Source, requirement: Requirement, nodes:
     require(requirement.last is not None, "a tree cannot cover all time")
     sources = system.draws(initial, requirement.last or 0)
     count = whole(sum(source.factors for source in sources), 0, MOST_FACTORS, "the number of factors")
+    depths = [0]
+    for node in items(nodes, "a tree"):  # the shape first, which is quick
+        require(depths, "the tree has a node too many")
+        require(type(node) is dict and depths[-1] < MOST_DEPTH, "a node is malformed or too deep")
+        depths += [depths.pop() + 1] * (2 if "halve" in node or "cut" in node else 0)
+    require(not depths, "a branch of the tree has no proof")
     waiting: list[list[Any]] = [[]]
-    for node in items(nodes, "a tree"):
-        require(waiting, "the tree has a node too many")
+    for node in nodes:
         path = waiting.pop()
-        require(type(node) is dict and len(path) < MOST_DEPTH, "a node is malformed or too deep")
         if "halve" in node:
-            split: Any = whole(node["halve"], 0, count - 1, "the factor to halve")
+            split: Any = whole(fields(node, "a node", "halve")["halve"], 0, count - 1, "the factor to halve")
         elif "cut" in node:
-            offset, *row = numbers(node["cut"], "a cut", 1 + count)
+            offset, *row = numbers(fields(node, "a node", "cut")["cut"], "a cut", 1 + count)
             split = Map([row], [offset], system.bits)
         else:
             check_leaf(system, sources, requirement, path, node)
             continue
         waiting += [[*path, (split, -1)], [*path, (split, 1)]]
-    require(not waiting, "a branch of the tree has no proof")
     return (len(nodes) + 1) // 2
 
 
 def check_proof(system: System, initial: list[Source], requirement: Requirement, proof: Any, nesting: int = 0) -> int:
     """Check a proof that the requirement holds from ``initial``, and return its number of leaves."""
+    fields(proof, "a proof", "legs parts" if "legs" in proof else "trees", "" if nesting else "bridges")
     if "legs" not in proof:
         trees = items(proof["trees"], "the trees", len(initial))
         return sum(check_tree(system, source, requirement, tree) for source, tree in zip(initial, trees, strict=True))
     require(nesting < MOST_NESTING and system.plant and requirement.kind != "eventually", "legs cannot be used here")
     duties, (_, _, first, last), ends, closed = [], requirement, [None], False
     for leg in items(proof["legs"], "the legs"):
+        fields(leg, "a leg", "steps end")
         steps = whole(leg["steps"], 1 if len(ends) > 1 else 0, MOST_STEPS if last is None else last, "a leg's steps")
         end = Source(leg["end"], system.dim, system.bits)
         require("H" in leg["end"] and "G" not in leg["end"], "a leg must end in a polytope")
@@ -370,6 +393,7 @@ def check_bridges(regions: list[Any], bridges: Any, dim: int) -> list[Any]:
     """
     known = list(regions)
     for bridge in items(bridges, "the bridges"):
+        fields(bridge, "a bridge", "H h joins")
         own, spared = list(zip(*inequalities(bridge, dim), strict=True)), []
         for index in items(bridge["joins"], "what a bridge joins", 2):
             faces = zip(*inequalities(known[whole(index, 0, len(known) - 1, "a joined region")], dim), strict=True)
@@ -383,6 +407,7 @@ def check_bridges(regions: list[Any], bridges: Any, dim: int) -> list[Any]:
 
 
 def check_counterexample(system: System, requirement: Requirement, example: Any) -> str:
+    fields(example, "a counterexample", "member steps points")
     steps = whole(
         example["steps"], requirement.first, MOST_STEPS if requirement.last is None else requirement.last, "steps"
     )
@@ -397,11 +422,17 @@ def check_counterexample(system: System, requirement: Requirement, example: Any)
             require(
                 opposite.is_met(state, lambda form, _: form.upper()), f"the counterexample does not fail at step {step}"
             )
-    return f"the trajectory from {show(points[0])} breaks it" + ("" if every_step else f" at step {steps}")
+    start = f"c + G y with y = {show(points[0])}" if sources[0].image is not list else show(points[0])
+    return f"the trajectory from {start} breaks it" + ("" if every_step else f" at step {steps}")
 
 
 def check_requirement(system: System, data: Any) -> str:
     """Check one requirement's evidence, and say what it shows."""
+    evidence = {"holds": "proof", "violated": "counterexample", "uncertified": "reason"}
+    require(text(data["verdict"], "a verdict") in evidence, "the verdict is not known")
+    require(data["verdict"] != "uncertified", "there is no evidence")
+    require(evidence[data["verdict"]] in data, "there is no evidence")
+    fields(data, "a requirement", f"name kind regions first last verdict {evidence[data['verdict']]}")
     kind, first = data["kind"], whole(data["first"], 0, MOST_STEPS, "the first step")
     last = (
         None
@@ -410,18 +441,13 @@ def check_requirement(system: System, data: Any) -> str:
     )
     require(kind in ("stays", "avoids", "eventually") or (kind == "reached" and first == last), "the kind is not known")
     require(system.plant or first == last == 1, "without a plant there is only step 1")
-    stated = check_bridges(
-        items(data["regions"], "regions"), data.get("proof", {}).get("bridges", []), system.result_dim
-    )
+    stated = [fields(region, "a region", "H h") for region in items(data["regions"], "regions")]
+    stated = check_bridges(stated, data.get("proof", {}).get("bridges", []), system.result_dim)
     regions = [Map(*inequalities(region, system.result_dim), system.bits) for region in stated]
     require(regions, "there is no region")
     requirement = Requirement(kind, regions, first, last)
-    if data["verdict"] == "violated" and "counterexample" in data:
+    if data["verdict"] == "violated":
         return f"PROVED VIOLATED: {check_counterexample(system, requirement, data['counterexample'])}"
-    require(
-        data["verdict"] == "holds" and "proof" in data,
-        f"there is no evidence ({show(data.get('reason', 'no reason given'))})",
-    )
     return f"PROVED TO HOLD, on {check_proof(system, system.initial, requirement, data['proof'])} branches"
 
 
@@ -430,19 +456,19 @@ def check_requirement(system: System, data: Any) -> str:
 
 def show(value: Any) -> str:
     """A value in full precision, with control characters escaped; long ones are cut."""
-    text = repr(value)
-    return text if len(text) <= 400 else f"{text[:400]}... (in full in the file)"
+    shown = repr(value)
+    return shown if len(shown) <= 400 else f"{shown[:400]}... (in full in the file)"
 
 
 def describe_set(data: Any) -> str:
     if "H" not in data:
-        text = f"the box from {show(data['lower'])} to {show(data['upper'])}"
+        words = f"the box from {show(data['lower'])} to {show(data['upper'])}"
     elif 0 < len(data["h"]) <= 12:
         sums = (" ".join(f"{w:+} x{i + 1}" for i, w in enumerate(row) if w) or "0" for row in data["H"])
-        text = "{" + ", ".join(f"{left} <= {right}" for left, right in zip(sums, data["h"], strict=True)) + "}"
+        words = "{" + ", ".join(f"{left} <= {right}" for left, right in zip(sums, data["h"], strict=True)) + "}"
     else:
-        text = f"{{H x <= h}} with H = {show(data['H'])} and h = {show(data['h'])}"
-    return f"the image of {text} under G = {show(data['G'])} and c = {show(data['c'])}" if "G" in data else text
+        words = f"{{H x <= h}} with H = {show(data['H'])} and h = {show(data['h'])}"
+    return f"the image of {words} under G = {show(data['G'])} and c = {show(data['c'])}" if "G" in data else words
 
 
 def describe_system(data: Any) -> list[str]:
@@ -470,7 +496,7 @@ def describe_requirement(data: Any) -> str:
     )
 
 
-MALFORMED = (Rejected, LookupError, TypeError, ValueError, AttributeError, RecursionError)
+MALFORMED = (Rejected, LookupError, TypeError, ValueError, AttributeError, RecursionError, OverflowError)
 
 
 def explain(error: Exception) -> str:
@@ -480,18 +506,23 @@ def explain(error: Exception) -> str:
 def check(document: Any) -> tuple[bool, list[str]]:
     """Whether every verdict in the certificate is proved, and what was found, in words."""
     try:
+        fields(document, "the certificate", "format version bits system requirements", "writer title")
+        for key in ("writer", "title"):  # labels, which are neither printed nor returned
+            text(document.get(key, ""), f"the {key}")
         system = System(document["system"], whole(document["bits"], 1, MOST_BITS, "bits"))
-        require(items(document["requirements"], "the requirements"), "there is no requirement")
+        names = [text(data["name"], "a name") for data in items(document["requirements"], "the requirements")]
+        require(names, "there is no requirement")
+        require(len(set(names)) == len(names), "two requirements have the same name")
         accepted, lines = True, describe_system(document["system"])
     except MALFORMED as error:
         return False, [f"NOT PROVED: {explain(error)}"]
     for number, data in enumerate(document["requirements"], 1):
         try:
-            lines.append(f"Requirement {show(data['name'])}: {describe_requirement(data)}.")
-            lines.append(f"  {check_requirement(system, data)}.")
+            finding = check_requirement(system, data)  # first, so that nothing is printed that was not checked
+            lines += [f"Requirement {show(data['name'])}: {describe_requirement(data)}.", f"  {finding}."]
         except MALFORMED as error:
             accepted = False
-            lines.append(f"  NOT PROVED (requirement {number}): {explain(error)}.")
+            lines.append(f"NOT PROVED (requirement {number}, {show(data['name'])}): {explain(error)}.")
     return accepted, lines
 
 
@@ -524,7 +555,8 @@ def main(arguments: list[str]) -> int:
     except (OSError, Unreadable) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
-    print(*lines, f"SHA-256 {hashlib.sha256(data).hexdigest()}", "ACCEPTED" if accepted else "REJECTED", sep="\n")
+    lines += [f"SHA-256 {hashlib.sha256(data).hexdigest()}", "ACCEPTED" if accepted else "REJECTED"]
+    print("\n".join(lines).encode("ascii", "backslashreplace").decode())
     return 0 if accepted else 1
 
 

@@ -59,7 +59,8 @@ def _trees(subject: Subject, margin: float, resources: Resources) -> list[list[A
     for _, objective in posed(states._recipe, condition, resources):
         if objective.program.factors > checker.MOST_FACTORS:
             raise CertificateError(f"a proof may have {checker.MOST_FACTORS} free factors at the most")
-        shift = float(np.clip(margin / 4 / objective.tolerance.max(), 0.5, _MOST_SHIFT))
+        with np.errstate(over="ignore"):
+            shift = np.clip(margin / 4 / objective.tolerance, 0.5, _MOST_SHIFT)
         claim = objective.claim(condition.options, condition.clauses, 0, -shift, tolerances.GROWTH)
         recorder = _Recorder(
             ExplainingJob(objective.program, claim), requirement.first, int(requirement.last), row_scales

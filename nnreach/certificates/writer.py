@@ -121,9 +121,11 @@ def _inside(source: Recipe, point: Array) -> tuple[float, Array]:
         generators = statement.generators_of(block)
         if not generators.size:
             return float(np.abs(point - block.matrices.c).max()), np.empty(0)
-        size = np.abs(generators).max()
-        fit = lsq_linear(generators / size, (point - block.matrices.c) / size, (-1, 1), method="bvls", tol=1e-14)
-        return float(np.abs(fit.fun).max() * size), fit.x.clip(-1, 1)
+        size = np.where(generators.any(axis=1), np.abs(generators).max(axis=1), 1.0)
+        fit = lsq_linear(
+            generators / size[:, None], (point - block.matrices.c) / size, (-1, 1), method="bvls", tol=1e-14
+        )
+        return float(np.abs(fit.fun * size).max()), fit.x.clip(-1, 1)
     assert isinstance(block, Free)
     moved, rows = point.clip(block.box.lower, block.box.upper), list(zip(block.region.H, block.region.h, strict=True))
     centre = None

@@ -14,7 +14,7 @@ import numpy as np
 
 from .. import _validate
 from .._files import write_atomically
-from .._text import printable
+from .._printable import printable
 from ..errors import InputError
 
 JSON_VERSION = 1

@@ -9,7 +9,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from .._files import write_atomically
-from .._text import printable
+from .._printable import printable
 from ..errors import InputError
 from ..networks.network import ReluNetwork
 from .common import make_folder, say

@@ -6,13 +6,17 @@ import argparse
 import gc
 import os
 import sys
+import traceback
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 
 from .. import __version__
+from .._printable import printable
 from ..errors import NNReachError, UndecidedError
 
-HOLDS, VIOLATED, BAD_INPUT, UNKNOWN, INTERRUPTED = 0, 1, 2, 3, 130
+HOLDS, VIOLATED, BAD_INPUT, UNKNOWN, FAULT, INTERRUPTED = 0, 1, 2, 3, 4, 130
 
 
 def _add_problem_options(command: argparse.ArgumentParser) -> None:
@@ -28,7 +32,7 @@ def parser() -> argparse.ArgumentParser:
     main = argparse.ArgumentParser(
         prog="nnreach",
         description="Exact verification of linear plants under ReLU controllers.",
-        epilog="Exit status: 0 all hold, 1 one is violated, 2 bad input, 3 one is unknown.",
+        epilog="Exit status: 0 all hold, 1 one is violated, 2 bad input, 3 one is unknown, 4 an unexpected fault.",
     )
     main.add_argument("--version", action="version", version=f"nnreach {__version__}")
     commands = main.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -74,9 +78,17 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _complain(message: str) -> None:
-    from .._text import printable
+    with suppress(OSError):  # the status must still tell, even where the errors cannot be written
+        print(f"nnreach: {printable(message)}", file=sys.stderr, flush=True)
 
-    print(f"nnreach: {printable(message)}", file=sys.stderr)
+
+def _drop_output() -> None:
+    """Let go of output that cannot be written, or Python would try again at exit and change the status."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        with suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -85,7 +97,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        status: int = import_module(f".{options.command}", __package__).run(options)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
+            status: int = import_module(f".{options.command}", __package__).run(options)
         sys.stdout.flush()
     except UndecidedError as error:
         _complain(f"undecided: {error}")
@@ -100,8 +114,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _complain("interrupted")
         return INTERRUPTED
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _drop_output()
         return UNKNOWN
+    except Exception as error:  # Python's own status for this is 1, which here means "violated"
+        _drop_output()
+        _complain(f"fault, and no verdict: {type(error).__name__}: {error}")
+        if not isinstance(error, OSError):
+            _complain(f"at {traceback.format_tb(error.__traceback__)[-1].splitlines()[0].strip()}")
+        return FAULT
     return status
 
 
@@ -109,5 +129,9 @@ def program() -> int:
     """`main` as a whole process. A quarter of a short run would go into looking for garbage among Numba's modules."""
     gc.set_threshold(100_000)
     status = main()
+    try:
+        sys.stderr.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
     gc.freeze()
     return status

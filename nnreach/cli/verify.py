@@ -10,6 +10,7 @@ from dataclasses import asdict
 from typing import Any
 
 from .. import _text
+from .._printable import printable
 from .._progress import progress_bar
 from .._results import Result, Share
 from ..errors import CertificateError
@@ -57,7 +58,7 @@ def run(options: Namespace) -> int:
             certificate.save(options.certificate)
             uncertified = certificate.uncertified
     for name, reason in uncertified.items():
-        print(_text.printable(f"nnreach: {name!r} is not certified: {reason}"), file=sys.stderr)
+        print(printable(f"nnreach: {name!r} is not certified: {reason}"), file=sys.stderr)
     if options.report:
         problem.write_report(options.report, results, options.certificate)
     if options.plot:

@@ -4,24 +4,76 @@ from __future__ import annotations
 
 import csv
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from .. import _validate, limits
 from .._files import decode, read_bytes, reading
 from .._validate import Array
 from ..errors import FormatError
+from .extras import assume
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _LOOKS_NUMERIC = re.compile(r"[-+(]?[.,]?\d|[-+]?(nan|inf|infinity)$|#[A-Z/]", re.IGNORECASE)
 
+_SIDES = dict.fromkeys(("low", "lower", "lo", "min", "minimum", "lb"), 0)
+_SIDES |= dict.fromkeys(("high", "upper", "hi", "max", "maximum", "ub"), 1)
+
 Row = tuple[int, list[str]]
 
 
-def read_matrix(path: Path) -> Array:
+class Table(NamedTuple):
+    """The numbers, with the names of their rows and columns where the file has them."""
+
+    values: Array
+    rows: list[str]
+    columns: list[str]
+
+    def ordered(self, key: str, states: Sequence[str] | None) -> Array:
+        """The numbers of ``key``, in the order of the ``states`` wherever the file names them.
+
+        None stands for the default names, x1, x2 and so on.
+        """
+        values = self.values
+        for axis, labels in enumerate((self.rows, self.columns)):
+            words = [_bare(label) for label in labels]
+            if sorted(_SIDES.get(word, -1) for word in words) == [0, 1]:
+                values = values.take(np.argsort([_SIDES[word] for word in words]), axis)
+                continue
+            count = len(values) if key == "A and B" else len(words)
+            names = [_bare(name) for name in (states if states is not None else (f"x{i + 1}" for i in range(count)))]
+            if names and len(set(names)) == len(names) and all(words.count(name) == 1 for name in names):
+                if len(words) > len(names) and key != "A and B":
+                    raise FormatError(f"it names {', '.join(labels)}, but {key} has only the states there")
+                rest = [index for index, word in enumerate(words) if word not in names]
+                values = values.take([words.index(name) for name in names] + rest, axis)
+            elif any(word in names and names.index(word) != index for index, word in enumerate(words)):
+                if len(words) > 1:
+                    raise FormatError(f"it names {', '.join(labels)}, which are not the states {', '.join(names)}")
+            elif states and len(words) == len(names) > 1 and axis == 1 and key in ("A", "H", "C"):
+                assume(f"the columns {', '.join(labels)} of {key} are the states {', '.join(states)}, in this order")
+        return values
+
+
+def _bare(label: str) -> str:
+    """A label without its unit, case and marks."""
+    return re.sub(r"\s*[\[(].*|[\W_]", "", label).casefold()
+
+
+def read_table(path: Path) -> Table:
     data = read_bytes(path, limits.TEXT_BYTES)
     with reading(path, "a CSV file"):
-        rows, delimiter = _cells(decode(data, only_numbers_matter=True))
-        return _numbers(_without_labels(rows), delimiter)
+        text = decode(data, only_numbers_matter=True)
+        cells, delimiter = _cells(text)
+        rows, row_names, header = _without_labels(cells)
+        values = _numbers(rows, delimiter)
+        if not header and (comments := re.findall(r"^\s*[#%] ?(.*)", text, re.MULTILINE)):  # as np.savetxt writes it
+            header = [cell for cell in re.split(r"[,;|\s]+", comments[-1]) if cell]
+        fits = len(header) - values.shape[1] in (0, bool(row_names))
+        return Table(values, row_names, header[-values.shape[1] :] if fits else [])
 
 
 def _cells(text: str) -> tuple[list[Row], str]:
@@ -52,11 +104,12 @@ def _cells(text: str) -> tuple[list[Row], str]:
     return rows, delimiter
 
 
-def _without_labels(rows: list[Row]) -> list[Row]:
-    """Drop a title and a header above the numbers, and a column of names before them."""
-    indexed = False
+def _without_labels(rows: list[Row]) -> tuple[list[Row], list[str], list[str]]:
+    """The rows of numbers, the column of names before them, and the header above them, below any title."""
+    indexed, header = False, []
     while rows and not any(_LOOKS_NUMERIC.match(cell) for cell in rows[0][1]):
-        indexed, rows = not rows[0][1][0], rows[1:]
+        is_units = header and all(re.fullmatch(r"([\[(].*[\])])?", cell) for cell in rows[0][1])
+        indexed, header, rows = not rows[0][1][0], header if is_units else rows[0][1], rows[1:]
     if (
         len(rows) > 1
         and rows[0][1] == ["", *map(str, range(len(rows[0][1]) - 1))]
@@ -66,8 +119,8 @@ def _without_labels(rows: list[Row]) -> list[Row]:
     if not rows:
         raise FormatError("there are no numbers in it")
     if indexed or not any(_LOOKS_NUMERIC.match(cells[0]) for _, cells in rows):
-        return [(number, cells[1:]) for number, cells in rows]
-    return rows
+        return [(number, cells[1:]) for number, cells in rows], [cells[0] for _, cells in rows], header
+    return rows, [], header
 
 
 def _numbers(rows: list[Row], delimiter: str) -> Array:

@@ -14,6 +14,7 @@ from .. import limits
 from .._files import decode, open_archive, read_bytes
 from ..errors import FormatError
 from ..networks.network import ReluNetwork
+from .extras import assume
 from .hdf5 import open_hdf5, text
 from .tracing import Tensor
 
@@ -32,6 +33,7 @@ _LEAKY_SLOPE = 0.2  # of the activation named "leaky_relu"
 
 def load_archive(data: bytes) -> ReluNetwork:
     archive = open_archive(data)
+    limits.require_at_most(archive.getinfo("config.json").file_size, limits.TEXT_BYTES, "the architecture's size")
     return _build(json.loads(archive.read("config.json")), open_hdf5(archive.read("model.weights.h5")))
 
 
@@ -89,6 +91,9 @@ def _chain(model: dict[str, Any]) -> list[dict[str, Any]]:
         raise FormatError(f"the model class {kind} is not supported; expected Sequential or Functional")
     layers = config if isinstance(config, list) else config["layers"]
     if kind != "Sequential":
+        for layer in layers:
+            if re.search(r'"training": true', json.dumps(layer["inbound_nodes"])):
+                raise FormatError(f"the layer {layer['config']['name']!r} is called with training=True")
         names = [layer["config"]["name"] for layer in layers]
         sources = [_mentions(layer["inbound_nodes"], set(names)) for layer in layers[1:]]
         sources.append(_mentions(config["output_layers"], set(names)))
@@ -103,6 +108,8 @@ def _chain(model: dict[str, Any]) -> list[dict[str, Any]]:
 def _build(model: dict[str, Any], file: Any) -> ReluNetwork:
     layers = _chain(model)
     stored = _stored_weights(file, layers)
+    if not any("module" in layer for layer in layers):
+        assume("its layers are Keras's own: this old format, unlike .keras, records only the name of a layer's class")
     first = layers[0]["config"]
     shape = first.get("batch_shape") or first.get("batch_input_shape")
     if shape is None:
@@ -117,10 +124,18 @@ def _build(model: dict[str, Any], file: Any) -> ReluNetwork:
         arrays = [np.asarray(values, float) for values in stored.pop(layer["config"]["name"], [])]
         module = layer.get("module") or "keras"
         kind = layer["class_name"] if "keras" in module.split(".")[0] else f"{module}.{layer['class_name']}"
+        _require_own(layer)
         tensor = _apply(tensor, kind, layer["config"], arrays)
     if stored:
         raise FormatError(f"the weights of {next(iter(stored)).strip()!r} belong to no layer of the architecture")
     return tensor.network()
+
+
+def _require_own(layer: dict[str, Any]) -> None:
+    """Refuse a user's class that has the name of one of Keras's."""
+    registered = layer.get("registered_name")
+    if registered is not None and not str(layer.get("module")).startswith(("keras.", "tf_keras.")):
+        raise FormatError(f"the layer {layer['config']['name']!r} is of the user's own class {registered}")
 
 
 def _activate(tensor: Tensor, activation: Any) -> Tensor:

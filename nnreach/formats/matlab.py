@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import struct
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from .. import limits
 from ..errors import FormatError
 from ..networks.network import ReluNetwork
+from .extras import require_harmless
 from .tracing import Activations, layered
 
 _HEADER, _COMPRESSED = 128, 15
@@ -40,6 +42,9 @@ def _check_sizes(data: bytes) -> None:
         if position > len(data):
             raise FormatError("the file is cut short")
         inflater, rest = zlib.decompressobj(), data[position - size : position] if kind == _COMPRESSED else b""
+        if rest:  # the stated size refuses an honest file at once; inflating finds the others out
+            stated = struct.unpack(f"{order}II", zlib.decompressobj().decompress(rest[:4096], 8))[1]
+            limits.require_at_most(unpacked + stated, limits.UNPACKED_BYTES, "the unpacked size")
         while rest and not inflater.eof:
             unpacked += len(inflater.decompress(rest, 2**24))
             limits.require_at_most(unpacked, limits.UNPACKED_BYTES, "the unpacked size")
@@ -86,6 +91,12 @@ def holding(found: dict[str, Any], *names: str) -> dict[str, Any] | None:
     return matches[0] if matches else None
 
 
+def others(found: dict[str, Any], scope: dict[str, Any], used: Sequence[str]) -> dict[str, Any]:
+    """The variables, and the fields of the struct ``scope``, but for those ``used``."""
+    outside = {} if scope is found else {name: value for name, value in found.items() if value is not scope}
+    return outside | {name: value for name, value in scope.items() if name not in used}
+
+
 def load_network(data: bytes, activations: Activations | None) -> ReluNetwork:
     found = variables(data)
     for weights, biases, default in (("W", "b", None), ("Ws", "bs", "relu")):
@@ -99,5 +110,7 @@ def load_network(data: bytes, activations: Activations | None) -> ReluNetwork:
             layers = [value if isinstance(value, list) else [value] for value in (scope[weights], scope[biases])]
             if stated is not None and len(names) != len(layers[0]):
                 raise FormatError(f"there are {len(layers[0])} layers, but {len(names)} activations")
+            used = (weights, biases, "act_fcns", "activation_fcns")
+            require_harmless(others(found, scope, used), names)
             return layered(layers[0], layers[1], names)
     raise FormatError(f"expected the cell arrays W and b, or Ws and bs, but found {', '.join(found) or 'nothing'}")

@@ -53,9 +53,9 @@ def load_network(
     if isinstance(source, ReluNetwork):
         return source
     if isinstance(source, Mapping):
-        return state_dicts.network(
-            {key: objects.as_array(value) for key, value in source.items()}, activations, layers, True
-        )
+        tensors, extras = state_dicts.from_checkpoint(source)
+        arrays = {key: objects.as_array(value) for key, value in tensors.items()}
+        return state_dicts.network(arrays, extras, activations, layers, True)
     if not isinstance(source, str | os.PathLike):
         if activations is not None:
             raise InputError("activations must not be given for a model, which states its own")
@@ -76,6 +76,8 @@ def load_network(
     with reading(path, _KINDS[ending]):
         if activations is not None and ending in _WITH_ACTIVATIONS:
             raise FormatError("the file states its own activations, so none may be given")
+        if layers is not None and ending in (*_WITH_ACTIVATIONS, ".mat"):
+            raise FormatError("the file states the order of its layers, so none may be given")
         return _parse(data, path, activations, layers, None if architecture is None else as_path(architecture))
 
 
@@ -96,16 +98,18 @@ def _parse(
     if ending == ".nnet":
         return nnet.load(data)
     if ending == ".npz":
-        found = npz.arrays(data)
+        found = npz.arrays(data, of_network=True)
         is_state_dict = any(name.endswith(".weight") for name in found)
         return (
-            state_dicts.network(found, activations, layers, True)
+            state_dicts.network(found, {}, activations, layers, True)
             if is_state_dict
             else npz.load_network(found, activations)
         )
     if ending == ".safetensors":
-        return state_dicts.network(state_dicts.read_safetensors(data), activations, layers, ordered=False)
-    return state_dicts.network(state_dicts.read_torch(data), activations, layers, ordered=True)
+        return state_dicts.network(*state_dicts.read_safetensors(data), activations, layers, ordered=False)
+    return state_dicts.network(
+        *state_dicts.from_checkpoint(state_dicts.read_torch(data)), activations, layers, ordered=True
+    )
 
 
 def save_network(network: ReluNetwork, path: PathLike, float32: bool) -> None:

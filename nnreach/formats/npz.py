@@ -18,19 +18,22 @@ from .versions import require_version
 NETWORK_VERSION = 1
 
 
-def arrays(data: bytes) -> dict[str, Any]:
-    archive, found = open_archive(data), {}
+def arrays(data: bytes, of_network: bool = False) -> dict[str, Any]:
+    archive, numbers = open_archive(data), 0
     for name in archive.namelist():
         with archive.open(name) as stream:
             major, _ = np.lib.format.read_magic(stream)
             header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
             shape, _, dtype = header(stream)
-            if dtype.hasobject:
-                raise FormatError(f"{name} holds pickled objects, which are never loaded; save plain arrays")
-            limits.require_at_most(math.prod(shape) * dtype.itemsize, limits.UNPACKED_BYTES, "the unpacked size")
-            stream.seek(0)
-            found[name.removesuffix(".npy")] = np.lib.format.read_array(stream, allow_pickle=False)
-    return found
+        if dtype.hasobject:
+            raise FormatError(f"{name} holds pickled objects, which are never loaded; save plain arrays")
+        limits.require_at_most(math.prod(shape) * dtype.itemsize, limits.UNPACKED_BYTES, "the unpacked size")
+        numbers += math.prod(shape) * (of_network and len(shape) > 1)
+        limits.require_at_most(numbers, limits.WEIGHTS, "the number of weights")
+    return {
+        name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
+        for name in archive.namelist()
+    }
 
 
 def packed(contents: dict[str, Any]) -> bytes:

@@ -261,6 +261,8 @@ def _run(node: Any, known: dict[str, Any], folder: Path, batch: int) -> Any:
         raise FormatError(
             f"the operator {name} is not supported: only affine layers and ReLU-like activations are exact"
         )
+    if name == "BatchNormalization" and len(node.output) > 1:
+        raise FormatError(f"the {name} node {node.name!r} has several outputs, and so is in training mode")
     function, attributes = _OPERATORS[name][0], dict(_OPERATORS[name][1])
     for attribute in node.attribute:
         if attribute.name not in attributes:

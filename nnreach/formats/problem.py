@@ -19,7 +19,7 @@ from ..errors import FormatError, InputError
 from ..networks.network import ReluNetwork
 from ..problem import Problem
 from ..sets.regions import Box, Polytope, Region
-from . import csv, matlab, npz, schema
+from . import csv, plant_files, schema
 from .networks import load_network
 
 
@@ -49,14 +49,17 @@ def _has_only_numbers(value: Any) -> bool:
 class _Reader:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
+        self._names: list[str] | None = None  # of the states
 
     def _path(self, name: str) -> Path:
         written = self._folder / name
         return written if written.exists() else self._folder / name.replace("\\", "/")
 
-    def _numbers(self, value: Any, name: str) -> Any:
+    def _numbers(self, value: Any, name: str, by_state: bool = True) -> Any:
         if isinstance(value, str):
-            matrix = csv.read_matrix(self._path(value))
+            table = csv.read_table(self._path(value))
+            with reading(self._path(value), "a CSV file"):
+                matrix = table.ordered(name, self._names if by_state else [])
             return matrix[0] if len(matrix) == 1 else matrix  # one line is a flat list, and so may be a column
         if value is not None and not _has_only_numbers(value):
             raise FormatError(f"{name} must hold numbers without quotes, or be the name of a CSV file")
@@ -64,6 +67,7 @@ class _Reader:
 
     def problem(self, table: schema.ProblemTable, path: Path, files: dict[str, str]) -> Problem:
         limits.require_at_most(_validate.integer(table.steps, "steps"), limits.HORIZON, "the horizon 'steps'")
+        self._names = table.plant.names
         with _within("[plant]"):
             plant = self._plant(table.plant)
             names, units = (
@@ -109,7 +113,7 @@ class _Reader:
 
     def _plant(self, table: schema.PlantTable) -> plants.LTI:
         given = {key: self._numbers(getattr(table, key), key) for key in ("A", "B", "c", "dt")}
-        stored = {} if table.file is None else _stored_plant(self._path(table.file))
+        stored = {} if table.file is None else plant_files.read(self._path(table.file), table.names)
         for key, value in stored.items():
             if key == "dt" and value == 0:
                 if not table.continuous:
@@ -134,7 +138,7 @@ class _Reader:
             self._path(table.file), table.activations, layers=table.layers, architecture=architecture
         )
         if table.C is not None or table.d is not None:
-            network = network.with_input(self._numbers(table.C, "C"), self._numbers(table.d, "d"))
+            network = network.with_input(self._numbers(table.C, "C"), self._numbers(table.d, "d", False))
         if network.inputs != plant.n:
             raise FormatError(
                 f"the controller reads {network.inputs} values, but the plant has {plant.n} states; "
@@ -148,7 +152,7 @@ class _Reader:
         return network if table.limits is None else network.clipped(self._box(table.limits, "limits", plant.m))
 
     def _box(self, value: Any, name: str, dim: int) -> Box:
-        pairs = np.atleast_2d(_validate.array(self._numbers(value, name), name, infinite=True))
+        pairs = np.atleast_2d(_validate.array(self._numbers(value, name, name == "box"), name, infinite=True))
         if pairs.shape != (dim, 2):
             raise FormatError(f"{name} must be {dim} pairs [low, high], but has shape {pairs.shape}")
         return Box(*pairs.T)
@@ -159,7 +163,7 @@ class _Reader:
         if given == (True, False, False, False):
             return (self._box(table.box, "box", dim),)
         if given == (False, True, True, False):
-            sides = _validate.vector(self._numbers(table.h, "h"), "h")
+            sides = _validate.vector(self._numbers(table.h, "h", False), "h")
             return (Polytope(_validate.matrix(self._numbers(table.H, "H"), "H", len(sides), dim), sides),)
         if union and not any(given[:3]):
             return tuple(self._regions(member, dim)[0] for member in union)
@@ -172,26 +176,3 @@ class _Reader:
             raise FormatError("give step or steps, not both")
         span = table.steps if table.step is None else [table.step, table.step]
         return Requirement(name, table.kind, self._regions(table, dim), *window(table.kind, table.step, span, 0, steps))
-
-
-def _stored_plant(path: Path) -> dict[str, Any]:
-    """A, B and perhaps c and dt. A CSV file holds A and B side by side."""
-    ending = path.suffix.lower()
-    if ending in (".csv", ".tsv", ".txt"):
-        both = csv.read_matrix(path)
-        if both.shape[1] <= len(both):
-            raise FormatError(f"{path} must hold A and B side by side, but has shape {both.shape}")
-        return {"A": both[:, : len(both)], "B": both[:, len(both) :]}
-    if ending not in (".npz", ".mat"):
-        raise FormatError(f"{path}: a plant's file must end in .npz, .mat or .csv")
-    data = read_bytes(path)
-    with reading(path, "a NumPy archive" if ending == ".npz" else "a MATLAB file"):
-        found = npz.arrays(data) if ending == ".npz" else matlab.variables(data)
-        scope = matlab.holding(found, "A", "B")
-        if scope is None:
-            raise FormatError(
-                f"expected the matrices A and B, not an ss object, but found {', '.join(found) or 'nothing'}"
-            )
-        stored = {key: scope[key] for key in ("A", "B", "c") if key in scope}
-        times = [_validate.vector(scope[key], key, 1).item() for key in ("dt", "Ts") if key in scope]
-        return stored | ({"dt": times[0]} if times and times[0] >= 0 else {})

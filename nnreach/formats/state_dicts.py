@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import io
+import itertools
+import json
 import math
 import pickle
 import re
@@ -16,6 +18,7 @@ from .. import limits
 from .._files import open_archive
 from ..errors import FormatError
 from ..networks.network import ReluNetwork
+from .extras import assume, require_harmless
 from .tracing import Activations, layered
 
 _STORAGES = {
@@ -24,8 +27,33 @@ _STORAGES = {
     "HalfStorage": "F16",
     "BFloat16Storage": "BF16",
     "LongStorage": "I64",
+    "IntStorage": "I32",
+    "ByteStorage": "U8",
+    "BoolStorage": "BOOL",
 }
-_DTYPES = {"F32": "<f4", "F64": "<f8", "F16": "<f2", "I64": "<i8"}
+_DTYPES = {"F32": "<f4", "F64": "<f8", "F16": "<f2", "I64": "<i8", "I32": "<i4", "U8": "u1", "BOOL": "?"}
+# What a checkpoint's record of its training is made of: NumPy numbers, options, paths and dates.
+_RECORDS = {
+    *(("numpy", name) for name in ("scalar", "dtype", "ndarray", "_reconstruct", "_frombuffer")),
+    *(("pathlib", name) for name in ("PosixPath", "WindowsPath")),
+    *(("torch", name) for name in ("device", "Size", "TorchVersion")),
+    ("_codecs", "encode"),
+    ("datetime", "datetime"),
+    ("datetime", "date"),
+    ("collections", "Counter"),
+}
+_ORDERS_TRIED = 6  # layers, of which every order is tried
+_WEIGHTS_KEYS = (
+    "state_dict",
+    "model_state_dict",
+    "model",
+    "model_state",
+    "net",
+    "network",
+    "policy",
+    "actor",
+    "weights",
+)
 
 
 def _numbers(data: bytes, kind: str) -> Any:
@@ -36,12 +64,38 @@ def _numbers(data: bytes, kind: str) -> Any:
     return np.frombuffer(data, _DTYPES[kind])
 
 
-def read_safetensors(data: bytes) -> dict[str, Any]:
+def read_safetensors(data: bytes) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The tensors, and the notes beside them. A tied tensor is stored once, with its other names in the notes."""
     from safetensors import deserialize
 
-    return {
+    tensors = {
         name: _numbers(bytes(item["data"]), item["dtype"]).reshape(item["shape"]) for name, item in deserialize(data)
     }
+    notes = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")]).get("__metadata__") or {}
+    for alias, name in list(notes.items()):
+        if name in tensors and alias not in tensors:
+            tensors[alias] = tensors[notes.pop(alias)]
+            bias, own_bias = (key.removesuffix("weight") + "bias" for key in (name, alias))
+            if bias in tensors and own_bias not in tensors and own_bias not in notes:
+                raise FormatError(f"{alias!r} is tied to {name!r}, but the file does not say what its bias is")
+    return tensors, {name: _number_or_text(note) for name, note in notes.items()}
+
+
+def _number_or_text(note: str) -> Any:
+    try:
+        return json.loads(note)
+    except ValueError:
+        return note
+
+
+class _Inert:
+    """Stands for a pickled object that is not rebuilt. It takes whatever the pickle gives it, and does nothing."""
+
+    def __init__(self, *_: Any, **__: Any) -> None:
+        pass
+
+    def __setstate__(self, _: Any) -> None:
+        pass
 
 
 def _tensor(storage: Any, offset: int, shape: Sequence[int], strides: Sequence[int], *_: Any) -> Any:
@@ -65,6 +119,8 @@ class _TensorsOnly(pickle.Unpickler):
             "torch._utils._rebuild_parameter": lambda values, *_: values,
             **{f"torch.{storage}": kind for storage, kind in _STORAGES.items()},
         }
+        if (module.partition(".")[0], name) in _RECORDS:
+            return type(name, (_Inert,), {})
         if f"{module}.{name}" not in known:
             raise FormatError(
                 f"it holds a pickled {module}.{name}, which is never loaded; save model.state_dict(), or export to ONNX"
@@ -91,31 +147,50 @@ def read_torch(data: bytes) -> Mapping[str, Any]:
     contents = _TensorsOnly(archive, pickles[0]).load() if pickles else None
     if not isinstance(contents, Mapping):
         raise FormatError("it does not hold a state dict")
-    return next((contents[key] for key in ("state_dict", "model_state_dict") if key in contents), contents)
+    return contents
+
+
+def from_checkpoint(contents: Mapping[str, Any]) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
+    """The state dict, and what the checkpoint holds beside it."""
+    key = next((key for key in _WEIGHTS_KEYS if isinstance(contents.get(key), Mapping)), None)
+    return (contents, {}) if key is None else (contents[key], {k: v for k, v in contents.items() if k != key})
 
 
 def _in_order(weights: dict[str, Any], ordered: bool) -> list[str]:
-    """The layers in the order of the forward pass, where the names or the shapes leave no doubt."""
+    """The layers in the order of the forward pass. Only that of a Sequential, or the only one that fits, is sure."""
     names = list(weights)
-    if len({re.sub(r"\d+", "#", name) for name in names}) == 1:
-        return sorted(names, key=lambda name: [int(number) for number in re.findall(r"\d+", name)])
+    numbered = sorted(names, key=lambda name: [int(number) for number in re.findall(r"\d+", name)])
+    alike = len({re.sub(r"\d+", "#", name) for name in names}) == 1
+    sequential = alike and all(re.fullmatch(r"([^\d]*\.)?\d+", name) for name in names)
+    if len(names) == 1 or (sequential and (names == numbered or not ordered)):
+        return numbered
     chains = [[name] for name in names]
     for _ in names[1:]:
         fitting = ((chain, name) for chain in chains[:1000] for name in names if name not in chain)
         chains = [[*chain, name] for chain, name in fitting if np.shape(weights[name])[1] == len(weights[chain[-1]])]
-    if len(chains) == 1:
+    if len(chains) == 1 and len(names) <= _ORDERS_TRIED:
         return chains[0]
-    if ordered and names in chains:
-        return names
-    raise FormatError(f"the order of the layers {', '.join(names)} is not clear; state it with layers=")
+    guesses = [names] * ordered + [numbered] * alike
+    guesses = [g for g in guesses if all(np.shape(weights[b])[1] == len(weights[a]) for a, b in itertools.pairwise(g))]
+    if not guesses or guesses[0] != guesses[-1]:
+        raise FormatError(f"the order of the layers {', '.join(names)} is not clear; state it with layers=")
+    assume(f"the layers run in the order {', '.join(guesses[0])}, each once; layers= states another")
+    return guesses[0]
 
 
 def network(
-    tensors: Mapping[str, Any], activations: Activations | None, layers: Sequence[str] | None, ordered: bool
+    tensors: Mapping[str, Any],
+    extras: Mapping[str, Any],
+    activations: Activations | None,
+    layers: Sequence[str] | None,
+    ordered: bool,
 ) -> ReluNetwork:
     """``ordered`` says whether the keys still have the order in which the model declared them."""
     if activations is None:
         raise FormatError('a state dict does not hold its activations; state them, as in activations="relu"')
+    beside = {k: v for k, v in tensors.items() if "." not in k and k not in ("weight", "bias") and not np.ndim(v)}
+    tensors = {key: value for key, value in tensors.items() if key not in beside}
+    require_harmless({**extras, **beside}, activations)
     weights = {
         key.removesuffix("weight").rstrip("."): v
         for key, v in tensors.items()

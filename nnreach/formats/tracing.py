@@ -127,6 +127,10 @@ def layered(weights: Sequence[Any], biases: Sequence[Any], activations: Activati
     names = [activations] * (len(weights) - 1) if isinstance(activations, str) else list(activations)
     if len(names) not in (len(weights), len(weights) - 1):
         raise FormatError(f"there are {len(weights)} layers, but {len(names)} activations")
+    limits.require_at_most(
+        max(max(np.shape(W), default=1) for W in weights), limits.LAYER_WIDTH, "the width of a layer"
+    )
+    limits.require_at_most(sum(map(np.size, biases[:-1])), limits.NEURONS, "the number of neurons")
     first = _validate.matrix(weights[0], "the first layer's weights", rows=np.size(biases[0]))
     tensor = Tensor.of([first.shape[1]])
     for index, (matrix, bias, name) in enumerate(zip(weights, biases, [*names, "linear"], strict=False)):

@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import tolerances
-from .forms import Forms, form_of
-from .lanes import Pointer, absolute_dot, absolute_sum, dot, inlined, kernel
+from .forms import Forms, form_of, size_of
+from .lanes import Pointer, absolute_dot, dot, inlined, kernel
+from .program import Code
 from .relaxation import ROW_HINT, Enclosure, linear_maximum, noise_of
+from .rounding import drift_of
 from .simplex import WORK, Region, copy_linear, maximise
 
 _SPLIT = tolerances.SPLIT
@@ -21,8 +23,9 @@ _WORTHWHILE = 0.3  # of a row's range, that a cut along it must settle while neu
 
 MET, OPEN, CUT_ALONG_ROW, VOID, REFUTED = range(5)
 
+# Slacks within ``tie`` count as equal, and rounding up to ``covered`` is within the row's tolerance.
 ROW = np.dtype(
-    [("layer", np.int64), ("index", np.int64), ("sign", np.float64), ("offset", np.float64), ("tie", np.float64)],
+    [("layer", np.int64), ("index", np.int64), *((name, np.float64) for name in ("sign", "offset", "tie", "covered"))],
     align=True,
 )
 CLAUSE = np.dtype([(name, np.int64) for name in ("due", "group", "first_option", "last_option")], align=True)
@@ -37,27 +40,38 @@ class Claim(NamedTuple):
 
     clauses: Any
     size: int
+    groups: int
     options: Any  # the first row of each option, then the number of rows
     rows: Any
-    levels: Any
+    levels: Any  # of each group, then minus the most tolerances of rounding by which one fell
     witness: Any  # the factors at which a level last fell
     growth: float  # see tolerances.GROWTH
 
 
 @inlined
-def _allowance(forms: Forms, region: Region, enclosure: Enclosure, claim: Claim, row: Any) -> float:
+def uncovered_rounding(code: Code, forms: Forms, row: Any) -> float:
+    error = forms.error[code.layers[row.layer].node + row.index]
+    error = abs(row.sign) * (error + drift_of(code, forms, form_of(forms, row.layer, row.index)))
+    return 0.0 if error <= row.covered else error - row.covered
+
+
+@inlined
+def _allowance(code: Code, forms: Forms, region: Region, enclosure: Enclosure, claim: Claim, row: Any) -> float:
     form = form_of(forms, row.layer, row.index)
     noise = noise_of(region, enclosure, form, forms.places[row.layer].columns)
-    return noise + claim.growth * absolute_sum(form, region.width)
+    return abs(row.sign) * (noise + claim.growth * size_of(form, region.width)) + uncovered_rounding(code, forms, row)
 
 
 @kernel
-def least_slack(forms: Forms, region: Region, enclosure: Enclosure, claim: Claim, number: int, level: float) -> float:
+def least_slack(
+    code: Code, forms: Forms, region: Region, enclosure: Enclosure, claim: Claim, number: int, level: float
+) -> float:
     """A lower bound on a row's slack, no tighter than ``level`` needs: inf if empty, -inf if unknown."""
     row = claim.rows[number]
     form = form_of(forms, row.layer, row.index)
-    base = row.offset - _allowance(forms, region, enclosure, claim, row)
-    slack = base + row.sign * dot(form, region.centre, region.width) - absolute_dot(form, region.radius, region.width)
+    base = row.offset - _allowance(code, forms, region, enclosure, claim, row)
+    slack = base + row.sign * dot(form, region.centre, region.width)
+    slack -= abs(row.sign) * absolute_dot(form, region.radius, region.width)
     region.counts[WORK] += 4 * region.width
     if not abs(slack) < np.inf:
         return -np.inf
@@ -74,20 +88,35 @@ def keep_witness(region: Region, claim: Claim) -> None:
 
 @kernel
 def _room_above(
-    forms: Forms, region: Region, enclosure: Enclosure, claim: Claim, number: int, level: float, cut: Pointer
+    code: Code,
+    forms: Forms,
+    region: Region,
+    enclosure: Enclosure,
+    claim: Claim,
+    number: int,
+    level: float,
+    cut: Pointer,
 ) -> float:
     """Write the cut that keeps a row's slack at ``level``, and return by how much it can be beaten."""
     row = claim.rows[number]
     form = form_of(forms, row.layer, row.index)
-    blur = row.tie + _SPLIT * absolute_sum(form, region.width)
+    blur = row.tie + _SPLIT * abs(row.sign) * size_of(form, region.width)
     copy_linear(region, cut, -row.sign, form)
-    cut[0] += level + blur + _allowance(forms, region, enclosure, claim, row) - row.offset
+    cut[0] += level + blur + _allowance(code, forms, region, enclosure, claim, row) - row.offset
     return maximise(region, -1.0, cut, 0.0) - blur
 
 
 @kernel
 def test_options(
-    forms: Forms, region: Region, enclosure: Enclosure, claim: Claim, number: int, known: int, exact: bool, cut: Pointer
+    code: Code,
+    forms: Forms,
+    region: Region,
+    enclosure: Enclosure,
+    claim: Claim,
+    number: int,
+    known: int,
+    exact: bool,
+    cut: Pointer,
 ) -> tuple[int, int]:
     """Test a clause of several rows on the first ``known`` layers. Also returns the row to work on."""
     clause = claim.clauses[number]
@@ -100,14 +129,14 @@ def test_options(
             if row.layer >= known:
                 weakest, weakest_slack, share = index, -np.inf, 0.0
                 break
-            slack = least_slack(forms, region, enclosure, claim, index, level - row.tie)
+            slack = least_slack(code, forms, region, enclosure, claim, index, level - row.tie)
             if slack == np.inf:
                 return VOID, index
             if slack >= level - row.tie:
                 continue
             if slack < weakest_slack:
                 weakest, weakest_slack = index, slack
-            room = _room_above(forms, region, enclosure, claim, index, level, cut)
+            room = _room_above(code, forms, region, enclosure, claim, index, level, cut)
             share *= room / (room + level - slack) if room > 0 else 0.0
             if share == 0 and exact:
                 break
@@ -118,9 +147,9 @@ def test_options(
         if share > best_share:
             best_cut, best_share = weakest, share
     if best_cut >= 0:
-        _room_above(forms, region, enclosure, claim, np.int64(best_cut), level, cut)
+        _room_above(code, forms, region, enclosure, claim, np.int64(best_cut), level, cut)
         return CUT_ALONG_ROW, best_cut
     if exact and nearest >= 0:  # every option is below its level on the whole region
-        least_slack(forms, region, enclosure, claim, np.int64(nearest), np.inf)
+        least_slack(code, forms, region, enclosure, claim, np.int64(nearest), np.inf)
         keep_witness(region, claim)
     return REFUTED if exact else OPEN, nearest

@@ -7,7 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .branching import choose_cut
-from .clauses import CUT_ALONG_ROW, MET, OPEN, REFUTED, VOID, Claim, keep_witness, least_slack, test_options
+from .clauses import (
+    CUT_ALONG_ROW,
+    MET,
+    OPEN,
+    REFUTED,
+    VOID,
+    Claim,
+    keep_witness,
+    least_slack,
+    test_options,
+    uncovered_rounding,
+)
 from .forms import Forms, form_of
 from .lanes import Pointer, at, dot, entry, kernel, pointers, set_scaled
 from .listing import FINISHED, PAUSED, TOO_DEEP
@@ -53,6 +64,7 @@ def _enter(region: Region, path: Path, base: int) -> None:
 
 @kernel
 def _test_clause(
+    code: Code,
     forms: Forms,
     region: Region,
     enclosure: Enclosure,
@@ -67,18 +79,23 @@ def _test_clause(
     first, level = claim.options[clause.first_option], claim.levels[clause.group]
     exact = enclosure.marks[FRONTIER] >= known
     if clause.last_option - clause.first_option != 1 or claim.options[clause.last_option] - first != 1:
-        status, row = test_options(forms, region, enclosure, claim, number, known, exact, cut)
+        status, row = test_options(code, forms, region, enclosure, claim, number, known, exact, cut)
         if status == REFUTED or (settle and status != MET and status != VOID):
             claim.levels[clause.group] = -np.inf
             return MET, row
         return status, row
     level -= claim.rows[first].tie
-    slack = least_slack(forms, region, enclosure, claim, first, level) if claim.rows[first].layer < known else -np.inf
+    slack = (
+        least_slack(code, forms, region, enclosure, claim, first, level) if claim.rows[first].layer < known else -np.inf
+    )
     if slack >= level:
         return MET if slack < np.inf else VOID, first
     if not (exact or settle):
         return OPEN, first
     claim.levels[clause.group] = slack
+    if slack > -np.inf:
+        blur = uncovered_rounding(code, forms, claim.rows[first]) / claim.rows[first].covered
+        claim.levels[claim.groups] = min(claim.levels[claim.groups], -blur)
     keep_witness(region, claim)
     return MET, first
 
@@ -120,7 +137,7 @@ def _examine(
             copy_linear(region, cut, 1.0, form_of(forms, layer, enclosure.marks[UNMET]))
             fork.pending = 0
             return _BRANCHED
-        outcome, number = _test_clause(forms, region, enclosure, claim, clause, layer, settle, cut)
+        outcome, number = _test_clause(code, forms, region, enclosure, claim, clause, layer, settle, cut)
         if outcome == VOID:
             return _CLOSED
         if outcome == CUT_ALONG_ROW:

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import limits
-from .lanes import Pointer, add_scaled, at, fused, inlined, kernel, leading, load, padded, spread, store
+from .. import tolerances
+from .lanes import Pointer, absolute_sum, add_scaled, at, fused, inlined, kernel, leading, load, padded, spread, store
 from .program import LANES, SOURCE, TILE, Code
 
-PLACE = np.dtype([(name, np.int64) for name in ("offset", "stride", "columns", "end")], align=True)
+_OFFSET = tolerances.OFFSET
+
+PLACE = np.dtype([(name, np.int64) for name in ("offset", "stride", "columns", "end", "step")], align=True)
 
 
 class Forms(NamedTuple):
@@ -22,20 +24,22 @@ class Forms(NamedTuple):
     slope: Any  # of each node; 0 where it is switched off, and its form is then ignored
     live: Any
     stop: Any  # set from another thread to end the kernel
+    drift: int  # columns after the factors, for rounding.py
+    error: Any  # of each node
+    scratch: Any
 
 
-def new_forms(code: Code, width: int, spare: int, stop: Any) -> Forms:
+def new_forms(code: Code, width: int, spare: int, stop: Any, drift: int = 0) -> Forms:
     """Memory for all forms at ``width``, and ``spare`` more numbers. Untouched pages cost nothing."""
     sizes = code.layers["size"]
     nodes = int(sizes.sum())
-    capacity = (nodes + TILE * code.depth) * width
-    limits.require_at_most(
-        8 * capacity, limits.SEARCH_BYTES, "the search's memory in bytes (neurons x steps x factors)"
-    )
+    capacity = (nodes + TILE * code.depth) * (width + -(-drift // LANES) * LANES)
     values = np.empty(capacity + spare + LANES)
     aligned = values[(-values.ctypes.data // 8) % LANES :]
     live = np.empty(2 * int(sizes.max()) + 2, np.int64)
-    return Forms(aligned, capacity + spare, np.empty(code.depth, PLACE), np.ones(nodes), live, stop)
+    places, error = np.empty(code.depth, PLACE), np.empty(nodes + LANES)
+    scratch = np.empty((2 * drift + 1) * (drift + LANES))
+    return Forms(aligned, capacity + spare, places, np.ones(nodes), live, stop, drift, error, scratch)
 
 
 @inlined
@@ -47,6 +51,12 @@ def tiled(count: int) -> int:
 def form_of(forms: Forms, layer: int, index: int) -> Pointer:
     place = forms.places[layer]
     return at(forms.values, place.offset + index * place.stride)
+
+
+@inlined
+def size_of(form: Pointer, width: int) -> float:
+    """The size against which a form's slivers are judged. A far origin adds only what it blurs."""
+    return absolute_sum(form, width) - (1 - _OFFSET) * abs(form[0])
 
 
 @inlined
@@ -109,7 +119,7 @@ def compute_layer(code: Code, forms: Forms, layer: int, room: int) -> int:
     """
     spec, place = code.layers[layer], forms.places[layer]
     place.offset = forms.places[layer - 1].end if layer else 0
-    place.columns = forms.places[layer - 1].columns if layer else code.factors + 1
+    place.columns = forms.places[layer - 1].columns if layer else code.factors + 1 + forms.drift
     place.stride = padded(place.columns + room)
     place.end = place.offset + tiled(spec.size) * place.stride
     if place.end > forms.capacity:

@@ -149,12 +149,12 @@ class DecidingJob(_Job):
         self.roots = [Cell(np.empty((0, self.width)), np.empty(0, np.int64))]
 
     def _memory(self, levels: Array, hint_room: int, stop: Any) -> tuple[Any, ...]:
-        claim = self.claim._replace(levels=levels.copy(), witness=np.zeros(self.code.factors))
+        claim = self.claim._replace(levels=np.append(levels, 0.0), witness=np.zeros(self.code.factors))
         enclosure = new_enclosure(self.code, hint_room)
         sizes = self.code.layers["size"]
         # Exact layers too keep room for symbols that they turn out not to need.
         spare = _SPARE_NUMBERS + int(((sizes + 4) * (sizes + 8)).sum())
-        forms = new_forms(self.code, self.width, min(spare, 16 * _SPARE_NUMBERS), _flag(stop))
+        forms = new_forms(self.code, self.width, min(spare, 16 * _SPARE_NUMBERS), _flag(stop), self.code.states)
         return self.code, forms, self._region(), enclosure, claim, new_path(self.width, self.capacity)
 
     def prepare(self) -> None:
@@ -176,13 +176,13 @@ class DecidingJob(_Job):
         return [*others, Cell(cuts, forks["axis"])]
 
     def run(self, cells: list[Cell], aim: Aim, budget: int, stop: Any = None) -> Slice:
-        """Finds the new levels, and the factors at which one last fell."""
+        """Finds the new levels, the factors at which one last fell, and how far rounding blurred them."""
         memory = self._memory(aim.levels, 0, stop)
         _, forms, region, _, claim, _ = memory
         cells = list(cells)
         while cells and region.counts[WORK] <= budget and claim.levels[0] >= aim.floor and not forms.stop[0]:
             cells += self._descend(memory, cells.pop(), aim, budget)
-        return Slice((claim.levels, claim.witness), cells, int(region.counts[WORK]))
+        return Slice((claim.levels[:-1], claim.witness, -claim.levels[-1]), cells, int(region.counts[WORK]))
 
 
 class ExplainingJob(DecidingJob):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import tolerances
 from .._validate import Array
 from .jobs import UNLIMITED, Aim, Cell, DecidingJob
 from .objective import Objective
@@ -26,12 +27,14 @@ class Levels:
     floor: float = -np.inf
     settle_depth: int = UNLIMITED
     witnesses: list[Array] = field(default_factory=list)
+    blur: float = 0.0  # the most rounding in a level, in tolerances
 
     def aim(self) -> Aim:
         return Aim(self.values, self.floor, self.settle_depth)
 
     def add(self, found: Any) -> None:
-        values, witness = found
+        values, witness, blur = found
+        self.blur = max(self.blur, blur)
         if values[0] < self.values[0]:
             self.witnesses = [witness]
         self.values = np.minimum(self.values, values)
@@ -70,4 +73,5 @@ def minima(objective: Objective, resources: Resources, budget: float = math.inf)
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         grid = _GRID * 2.0 ** np.floor(np.log2(objective.scale))
         rounded = np.round(values / grid) * grid
-    return Minima(np.where(np.isfinite(rounded), rounded, values), exact and not np.any(values == -np.inf), share)
+    exact = exact and levels.blur <= tolerances.EXACT and not np.any(values == -np.inf)
+    return Minima(np.where(np.isfinite(rounded), rounded, values), exact, share)

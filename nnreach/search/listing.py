@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import tolerances
-from .forms import Forms, compute_layer, entry_of, form_of, tiled
-from .lanes import Pointer, absolute_dot, absolute_sum, at, clear, dot, entry, inlined, kernel, pointers, set_scaled
+from .forms import Forms, compute_layer, entry_of, form_of, size_of, tiled
+from .lanes import Pointer, absolute_dot, at, clear, dot, entry, inlined, kernel, pointers, set_scaled
 from .program import ASSUME, LANES, RELU, Code
 from .simplex import CUTS, WORK, Region, add_cut, maximise, reset_box
 
-_SLIVER = tolerances.SLIVER
+_SLIVER, _OFFSET = tolerances.SLIVER, tolerances.OFFSET
 _FEW_FACTORS = 4  # up to here, shrinking the box after a split saves more programs than it costs
 
 FINISHED, PAUSED, TOO_DEEP, OVERFLOWED = range(4)
@@ -54,7 +54,7 @@ def new_walk(width: int, capacity: int, room: int) -> Walk:
 def _term_size(code: Code, forms: Forms, layer: int, index: int, width: int) -> float:
     """The size of a node's terms, against which what is left after they cancel is judged."""
     spec = code.layers[layer]
-    size = abs(code.weights[spec.bias + index])
+    size = _OFFSET * abs(code.weights[spec.bias + index])
     for number in range(spec.first_term, spec.last_term):
         term = code.terms[number]
         slope = at(forms.slope, code.layers[term.source].node)
@@ -64,7 +64,7 @@ def _term_size(code: Code, forms: Forms, layer: int, index: int, width: int) -> 
             else:
                 row, source, weight = entry_of(code, term, position)
             if row == index:
-                size += abs(weight) * slope[source] * absolute_sum(form_of(forms, term.source, source), width)
+                size += abs(weight) * slope[source] * size_of(form_of(forms, term.source, source), width)
     return size
 
 

@@ -33,20 +33,23 @@ class Objective:
         valid = self.program.admits(points, values)
         self.points, self.slacks = points[:, valid], self._slacks(values)[:, valid]
         with np.errstate(over="ignore", invalid="ignore"):
-            own, uncancelled = program.term_sizes(np.abs(values).max(axis=1))
-            self.scale = np.abs(offsets) + np.abs(signs) * own[self._nodes]
+            highest, lowest = values.max(axis=1), values.min(axis=1)
+            self.spreads = highest / 2 - lowest / 2
+            own, uncancelled = program.term_sizes(self.spreads, np.maximum(highest, -lowest))
+            self.scale = np.abs(signs) * own[self._nodes]
             rounding = tolerances.CANCELLATION * np.abs(signs) * uncancelled[self._nodes]
-        self.tolerance = tolerances.VERDICT * self.scale + rounding + np.finfo(float).tiny
+        self.tolerance = tolerances.VERDICT * self.scale + rounding + tolerances.UNDERFLOW
         self.overflows = ~np.isfinite(self.tolerance)
         self.tolerance[self.overflows] = 0.0
-        self.rows["tie"] = tolerances.TIE * tolerances.VERDICT * np.where(self.overflows, 0.0, self.scale)
+        self.rows["tie"] = tolerances.TIE * self.tolerance
+        self.rows["covered"] = self.tolerance / 2
 
     def _slacks(self, values: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
             slacks = self.rows["offset"][:, None] + self.rows["sign"][:, None] * values[self._nodes]
         return np.where(np.isfinite(slacks), slacks, np.inf)
 
-    def claim(self, options: Any, clauses: Any, groups: Any, shift: float, growth: float) -> Claim:
+    def claim(self, options: Any, clauses: Any, groups: Any, shift: float | Array, growth: float) -> Claim:
         """The claim with ``shift`` tolerances added to each slack."""
         rows = self.rows.copy()
         rows["offset"] += shift * self.tolerance
@@ -57,7 +60,8 @@ class Objective:
         )
         table["group"], table["first_option"], table["last_option"] = groups, clauses[:-1], clauses[1:]
         table = table[np.argsort(table["due"], kind="stable")]
-        return Claim(table, len(table), np.array(options, np.int64), rows, np.empty(0), np.empty(0), growth)
+        count, starts = int(np.max(groups)) + 1, np.array(options, np.int64)
+        return Claim(table, len(table), count, starts, rows, np.empty(0), np.empty(0), growth)
 
     def polish(self, point: Array, combine: Callable[[Array], Array]) -> Array:
         """Look for a point of less slack: probe each factor, then walk towards the corner downhill."""

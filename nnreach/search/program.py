@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import limits
 from .._validate import Array
 
 LANES = 8
@@ -16,7 +17,8 @@ _SPARSE = 0.1
 SOURCE, LINEAR, RELU, ASSUME = range(4)  # an ASSUME layer keeps the factors where its values are <= 0
 
 LAYER = np.dtype(
-    [(name, np.int64) for name in ("kind", "node", "size", "first_term", "last_term", "bias", "scope")], align=True
+    [(name, np.int64) for name in ("kind", "node", "size", "first_term", "last_term", "bias", "scope", "is_state")],
+    align=True,
 )
 TERM = np.dtype([(name, np.int64) for name in ("source", "size", "weights", "entries")], align=True)
 
@@ -37,6 +39,8 @@ class Code(NamedTuple):
     weights: Any
     depth: int
     factors: int
+    states: int  # the size of the largest layer that is the state of a loop
+    drift_margin: float  # the root of the number of all such states; see rounding.py
 
 
 class Layer(NamedTuple):
@@ -64,22 +68,33 @@ class Program:
         self.starts = [0]  # the first node of each layer, then the number of nodes
         self.factors = 0
         self.last_assumption = 0
+        self._states: set[int] = set()
         self._restrictions: list[tuple[int, Array, Array]] = []
 
     def add(self, kind: int, terms: Sequence[Term], bias: Array, scope: int = -1) -> int:
         """Append a layer and return its index."""
         self.layers.append(Layer(kind, terms, bias, scope))
         self.starts.append(self.starts[-1] + len(bias))
+        if (self.starts[-1] + TILE * len(self.layers)) * (self.factors + LANES) > limits.SEARCH_BYTES // 8:
+            needed = 8 * (self.starts[-1] + TILE * len(self.layers)) * self.width
+            limits.require_at_most(
+                needed, limits.SEARCH_BYTES, "the search's memory in bytes (neurons x steps x factors)"
+            )
         if kind == ASSUME:
             self.last_assumption = len(self.layers) - 1
         return len(self.layers) - 1
 
-    def add_source(self, generators: Array, centre: Array, rows: Array, limits: Array) -> int:
-        """Append ``centre + generators z`` for new factors z with ``rows z <= limits``."""
+    def mark_state(self, layer: int) -> None:
+        """Say that the later steps of a loop depend on the earlier ones through this layer alone."""
+        if self.layers[layer].kind != SOURCE:
+            self._states.add(layer)
+
+    def add_source(self, generators: Array, centre: Array, rows: Array, sides: Array) -> int:
+        """Append ``centre + generators z`` for new factors z with ``rows z <= sides``."""
         column = 1 + self.factors
         self.factors += generators.shape[1]
-        if len(limits):
-            self._restrictions.append((column, rows, limits))
+        if len(sides):
+            self._restrictions.append((column, rows, sides))
         return self.add(SOURCE, [(column, generators)], centre)
 
     @property
@@ -89,12 +104,12 @@ class Program:
 
     def restrictions(self) -> Array:
         """The affine forms that are at most zero on the factors."""
-        forms = np.zeros((sum(len(limits) for _, _, limits in self._restrictions), self.width))
+        forms = np.zeros((sum(len(sides) for _, _, sides in self._restrictions), self.width))
         row = 0
-        for column, rows, limits in self._restrictions:
-            forms[row : row + len(limits), 0] = -limits
-            forms[row : row + len(limits), column : column + rows.shape[1]] = rows
-            row += len(limits)
+        for column, rows, sides in self._restrictions:
+            forms[row : row + len(sides), 0] = -sides
+            forms[row : row + len(sides), column : column + rows.shape[1]] = rows
+            row += len(sides)
         return forms
 
     def code(self) -> Code:
@@ -119,13 +134,25 @@ class Program:
                 where = placed.get(key) or place(key, *_packed(np.eye(len(bias)) if weights is None else weights, kind))
                 terms += (source, len(bias) if weights is None else weights.shape[1], *where)
             (offset,) = placed.get(id(bias)) or place(id(bias), np.concatenate([bias, np.zeros(TILE)]))
-            layers += (kind, node, len(bias), first, len(terms) // 4, offset, scope)
+            layers += (
+                kind,
+                node,
+                len(bias),
+                first,
+                len(terms) // 4,
+                offset,
+                scope,
+                len(layers) // 8 in self._states,
+            )
+        states = [len(self.layers[layer].bias) for layer in self._states]
         return Code(
             np.array(layers, np.int64).view(LAYER),
             np.array([*terms, 0, 0, 0, 0], np.int64).view(TERM),
-            np.concatenate(pool),
+            np.concatenate([*pool, np.zeros(LANES)]),
             len(self.layers),
             self.factors,
+            max(states, default=0),
+            sum(states) ** 0.5,
         )
 
     def evaluate(self, points: Array) -> Array:
@@ -151,25 +178,25 @@ class Program:
     def admits(self, points: Array, values: Array) -> Any:
         """Which ``points``, whose nodes have ``values``, meet every restriction and assumption."""
         admitted = np.ones(points.shape[1], bool)
-        for column, rows, limits in self._restrictions:
-            admitted &= np.all(rows @ points[column - 1 : column - 1 + rows.shape[1]] <= limits[:, None], axis=0)
+        for column, rows, sides in self._restrictions:
+            admitted &= np.all(rows @ points[column - 1 : column - 1 + rows.shape[1]] <= sides[:, None], axis=0)
         for index in range(self.last_assumption + 1):
             if self.layers[index].kind == ASSUME:
                 admitted &= np.all(values[self.starts[index] : self.starts[index + 1]] <= 0, axis=0)
         return admitted
 
-    def term_sizes(self, sizes: Array) -> tuple[Array, Array]:
-        """How large the terms of each node are, given the ``sizes`` of all nodes.
+    def term_sizes(self, spreads: Array, sizes: Array) -> tuple[Array, Array]:
+        """How far the terms of each node vary and how large they are, given the same of all nodes.
 
-        Returns the sum of a node's own terms, and the sum with nothing cancelling since the start
-        of a network, at its largest over the rounds of a loop so far: the scale of its rounding errors.
+        Returns the summed spreads of a node's own terms, and their sizes with nothing cancelling since the start
+        of a network, at their largest over the rounds of a loop so far: the scale of its rounding errors.
         """
         own, uncancelled = np.empty_like(sizes), np.empty_like(sizes)
-        carried = np.column_stack([sizes, sizes])
+        carried = np.column_stack([spreads, sizes])
         magnitudes: dict[int, Array] = {}
         so_far: dict[int, Array] = {}  # the rounds of a loop share their bias
         for (kind, terms, bias, scope), start in zip(self.layers, self.starts, strict=False):
-            sums = np.abs(bias)[:, None] + np.zeros(2)
+            sums = np.zeros((len(bias), 2))
             for source, weights in terms:
                 if weights is not None and id(weights) not in magnitudes:
                     magnitudes[id(weights)] = np.abs(weights)
@@ -178,9 +205,9 @@ class Program:
                 else:
                     inputs = carried[self.starts[source] : self.starts[source + 1]]
                     sums += inputs if weights is None else magnitudes[id(weights)] @ inputs
-            here = slice(start, start + len(bias))
+            here, size = slice(start, start + len(bias)), sums[:, 1] + np.abs(bias)
             own[here] = sums[:, 0]
-            uncancelled[here] = so_far[id(bias)] = np.maximum(sums[:, 1], so_far.get(id(bias), 0))
+            uncancelled[here] = so_far[id(bias)] = np.maximum(size, so_far.get(id(bias), 0))
             if kind == RELU or scope >= 0:
-                carried[here, 1] = sums[:, 1]
+                carried[here, 1] = size
         return own, uncancelled

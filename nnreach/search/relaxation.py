@@ -15,9 +15,12 @@ from .. import tolerances
 from .forms import Forms, compute_layer, form_of
 from .lanes import Pointer, absolute_dot, absolute_sum, at, clear, dot, inlined, kernel, padded, set_scaled
 from .program import ASSUME, LANES, RELU, Code
+from .rounding import absorb_errors, bound_errors, drift_of
 from .simplex import CUTS, SUPPORT, WORK, Region, maximise
 
 _ROUNDING, _SPLIT, _FLAT = tolerances.ROUNDING, tolerances.SPLIT, tolerances.FLAT_NEURON
+
+_BLURRED = 1000.0  # a neuron that varies by fewer rounding errors than this may have either sign anywhere
 
 SYMBOLS = 512  # a relaxation that needs more is too loose to be worth its cost
 
@@ -39,6 +42,7 @@ class Enclosure(NamedTuple):
 
     neurons: Any
     is_symbol: Any
+    first_symbol: int
     most_columns: int
     marks: Any
     hints: Any  # records of (kind, key, sign, count, then cut and multiplier pairs) for certificates
@@ -47,11 +51,13 @@ class Enclosure(NamedTuple):
 
 def new_enclosure(code: Code, hint_room: int) -> Enclosure:
     sizes = code.layers["size"]
-    most_columns = code.factors + 1 + SYMBOLS + 2 * int(sizes.max())
+    first_symbol = code.factors + 1 + code.states
+    most_columns = first_symbol + SYMBOLS + 2 * int(sizes.max())
     is_symbol = np.ones(most_columns + 2 * LANES)
-    is_symbol[: code.factors + 1] = 0
+    is_symbol[:first_symbol] = 0
     neurons = np.zeros(int(sizes.sum()), NEURON)
-    return Enclosure(neurons, is_symbol, most_columns, np.zeros(3, np.int64), np.empty(hint_room + 1), hint_room)
+    marks, hints = np.zeros(3, np.int64), np.empty(hint_room + 1)
+    return Enclosure(neurons, is_symbol, first_symbol, most_columns, marks, hints, hint_room)
 
 
 @kernel
@@ -79,18 +85,26 @@ def linear_maximum(
 @inlined
 def noise_of(region: Region, enclosure: Enclosure, form: Pointer, columns: int) -> float:
     """How far the symbols can move a form."""
-    return absolute_dot(form, enclosure.is_symbol, padded(columns)) if columns > region.factors + 1 else 0.0
+    return absolute_dot(form, enclosure.is_symbol, padded(columns)) if columns > enclosure.first_symbol else 0.0
 
 
 @inlined
-def _enclose_neuron(forms: Forms, region: Region, enclosure: Enclosure, layer: int, index: int, node: int) -> int:
-    """Set a neuron's slope and gap."""
+def _enclose_neuron(
+    code: Code, forms: Forms, region: Region, enclosure: Enclosure, layer: int, index: int, node: int
+) -> int:
+    """Set a neuron's slope, gap and error.
+
+    Where it changes sign at the region's edge, the errors beyond that edge are those of the neighbouring region.
+    """
     form, neuron = form_of(forms, layer, index), enclosure.neurons[node]
     noise = noise_of(region, enclosure, form, forms.places[layer].columns)
     middle, reach = dot(form, region.centre, region.width), absolute_dot(form, region.radius, region.width)
     neuron.gap = 0.0
+    error = forms.error[node] + drift_of(code, forms, form)
+    blur = error if abs(middle) - error <= reach + noise < _BLURRED * error else 0.0
     if reach + noise <= abs(middle) < np.inf:
         forms.slope[node] = middle > 0
+        forms.error[node] = forms.slope[node] * forms.error[node] + blur
         return ENCLOSED
     low, high = middle - reach, middle + reach
     if region.counts[CUTS] > 0:
@@ -107,7 +121,9 @@ def _enclose_neuron(forms: Forms, region: Region, enclosure: Enclosure, layer: i
         return GAVE_UP
     if min(below, above) <= _ROUNDING * size:
         forms.slope[node], neuron.flat = above > below, max(below, above) <= _FLAT * size
+        forms.error[node] = forms.slope[node] * forms.error[node] + blur + max(min(below, above), 0.0)
         return ENCLOSED
+    below, above = below + error, above + error
     forms.slope[node] = above / (above + below)
     neuron.gap, neuron.constant, neuron.removable = forms.slope[node] * below / 2, form[0], 0.0
     if min(-low, high) > _SPLIT * size:
@@ -121,7 +137,7 @@ def _enclose_neurons(code: Code, forms: Forms, region: Region, enclosure: Enclos
     spec, place = code.layers[layer], forms.places[layer]
     columns = place.columns
     for index in range(spec.size):
-        status = _enclose_neuron(forms, region, enclosure, layer, index, spec.node + index)
+        status = _enclose_neuron(code, forms, region, enclosure, layer, index, spec.node + index)
         if status != ENCLOSED:
             return status
         columns += enclosure.neurons[spec.node + index].gap > 0
@@ -179,10 +195,13 @@ def enclose_layer(code: Code, forms: Forms, region: Region, enclosure: Enclosure
     if work < 0:
         return GAVE_UP
     region.counts[WORK] += work
+    bound_errors(code, forms, layer)
     if spec.kind == RELU:
         return _enclose_neurons(code, forms, region, enclosure, layer)
     if spec.kind == ASSUME:
         return _test_assumptions(code, forms, region, enclosure, layer)
     if spec.scope >= 0:
         _merge_symbols(forms, layer, spec.size, forms.places[spec.scope].columns)
+    if spec.is_state:
+        absorb_errors(code, forms, layer)
     return ENCLOSED

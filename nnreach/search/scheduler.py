@@ -20,7 +20,7 @@ _FIRST_SLICE = 4 * 10**6
 _LOCAL_SLICE = 4 * 10**7
 _REMOTE_SLICE = 2 * 10**8
 _HEAVY_PASS = 10**8  # a program that costs more than this could keep Ctrl-C waiting
-_RETRIES = 3
+_RETRIES = 5  # of one slice; a search that is still advancing never gives up
 _POLL_SECONDS = 0.05
 
 
@@ -137,7 +137,7 @@ class _Farm:
     slice_size: int
     stop: Any
     running: dict[Future[Any], list[Any]] = field(default_factory=dict)
-    failures: int = 0
+    failures: dict[int, int] = field(default_factory=dict)  # by the identity of an open region
 
     def run(self, slices: int, budget: float) -> list[Any]:
         self.waiting = list(self.waiting)
@@ -173,15 +173,21 @@ class _Farm:
     def _collect(self, future: Future[Any]) -> int:
         regions = self.running.pop(future)
         try:
-            found, regions, work = future.result()
+            found, remaining, work = future.result()
         except NNReachError:
             raise
         except Exception as error:
-            self.failures += 1
-            if self.failures > _RETRIES:
-                raise UndecidedError(f"workers failed {self.failures} times, last with {error!r}") from error
+            counts = {id(region): self.failures.get(id(region), 0) + 1 for region in regions}
+            self.failures |= counts
+            if min(counts.values()) > _RETRIES:
+                raise UndecidedError(
+                    f"workers failed {min(counts.values())} times on one slice of the work, last with {error!r}"
+                ) from error
             work = 0
         else:
+            for region in regions:
+                self.failures.pop(id(region), None)
+            regions = remaining
             self.tally.add(found)
             self.resources.work_left -= work
         self.waiting += regions

@@ -75,6 +75,10 @@ class Assembly:
         mixed[self._order] = factors
         return {block: v.generators @ mixed[v.columns] + v.centre for block, v in self._vectors.items()}
 
+    def spreads(self) -> dict[Block, Array]:
+        """How far each block's vector can be from its centre."""
+        return {block: np.abs(vector.generators).sum(axis=1) for block, vector in self._vectors.items()}
+
     def _finish(self, parts: list[_Vector]) -> Matrices:
         width, ng = len(self._is_binary), self._is_binary.count(False)
         rows, columns, values = (np.concatenate(each) for each in zip(*self._entries, strict=True))

@@ -38,6 +38,7 @@ class Chart:
                 layer_of[block] = self._add_network(block, layer_of)
             elif isinstance(block, Link):
                 layer_of[block] = layer_of[block.input.terms[0][0]]
+                self.program.mark_state(layer_of[block])
             elif isinstance(block, Linear):
                 layer_of[block] = self._add(LINEAR, block.input, layer_of)
             elif isinstance(block, Within):
@@ -114,8 +115,12 @@ class Chart:
 
     def values_at(self, factors: Array) -> dict[Block, Array]:
         """The vector of each block at one point of the factors."""
-        values, starts = self.program.evaluate(np.clip(factors, -1, 1)[:, None])[:, 0], self.program.starts
-        return {block: values[starts[layer] : starts[layer + 1]] for block, layer in self.layer_of.items()}
+        return self.by_block(self.program.evaluate(np.clip(factors, -1, 1)[:, None])[:, 0])
+
+    def by_block(self, nodes: Array) -> dict[Block, Array]:
+        """The rows of each block, from one row for each node."""
+        starts = self.program.starts
+        return {block: nodes[starts[layer] : starts[layer + 1]] for block, layer in self.layer_of.items()}
 
 
 def _eliminate(matrix: Array, sides: Array) -> tuple[Any, Any, Array, Array]:

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import tolerances
 from .._validate import Array
-from .recipe import Bare, Block, Derived, Equal, Free, Network, Recipe, Within
+from .recipe import Block
 from .regions import Box, Region
 
 _MOST_BRIDGES = 200
@@ -137,53 +136,9 @@ class Witness:
     values: dict[Block, Array] = field(repr=False)
     point: Array
     slack: float
+    tolerance: float  # of the row that has this slack
     violates: bool  # by more than the tolerance
     outside: bool  # by more than rounding
-
-
-def replay(
-    recipe: Recipe, condition: Condition, values: dict[Block, Array], tolerance: Array, accuracy: float
-) -> Witness | None:
-    """Recompute a point from the ``values`` of its sources; None where that is not a point of the set.
-
-    The set's own inequalities must hold to the relative ``accuracy``.
-    """
-    values = dict(values)
-    with np.errstate(over="ignore", invalid="ignore"):
-        for block in recipe.blocks:
-            if isinstance(block, Free):
-                values[block] = np.clip(values[block], block.box.lower, block.box.upper)
-                H, h = block.region.H, block.region.h
-                size = np.abs(H) @ (np.abs(block.box.center) + block.box.radius)
-                if not np.all(H @ values[block] <= h + accuracy * size):
-                    return None
-            elif isinstance(block, Derived):
-                value = block.input.at(values)
-                if not np.isfinite(value).all():
-                    value = np.full(len(value), np.nan)
-                elif isinstance(block, Network):
-                    value = block.function(value)
-                values[block] = value if len(value) == block.dim else np.full(block.dim, np.nan)
-                if isinstance(block, Equal | Within) and not _is_kept(block, values, accuracy):
-                    return None
-        point = np.concatenate([part.at(values) for part in recipe.parts])
-        slacks = condition.row_slacks(point)
-        beyond = [bool(condition.combine(slacks + share * tolerance) < 0) for share in (1, tolerances.TIE / 4)]
-        slack = float(condition.combine(slacks))
-    return Witness(values, point, slack, *beyond) if np.isfinite(slack) else None
-
-
-def _is_kept(block: Equal | Within, values: dict[Block, Array], accuracy: float) -> bool:
-    lower, upper = (block.lower, block.upper) if isinstance(block, Within) else (0.0, 0.0)
-    sizes = {source: np.full(source.dim, np.abs(values[source]).max()) for source, _ in block.input.terms}
-    for source in sizes:
-        if isinstance(source, Bare):
-            sizes[source] = np.maximum(sizes[source], abs(source.matrices.G).sum(axis=1))
-        elif isinstance(source, Free):
-            sizes[source] = np.maximum(sizes[source], source.box.radius)
-    terms = [sizes[source] if m is None else np.abs(m) @ sizes[source] for source, m in block.input.terms]
-    room = accuracy * sum(terms, np.abs(block.input.offset))
-    return bool(np.all((lower - room <= values[block]) & (values[block] <= upper + room)))
 
 
 @dataclass(frozen=True)

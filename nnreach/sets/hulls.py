@@ -32,7 +32,7 @@ class Hull(NamedTuple):
         return Polytope(self.H, self.h)
 
 
-def _units(points: Array) -> Array:
+def units_of(points: Array) -> Array:
     """Each coordinate's extent, or its size where the extent is only rounding."""
     extent, size = np.ptp(points, axis=0), np.abs(points).max(axis=0)
     units = np.maximum(extent, size * _ROUNDING / tolerances.FLAT)
@@ -43,7 +43,7 @@ def hull_of(points: Array) -> Hull:
     """The convex hull of points; in a plane, its vertices are in order."""
     from scipy.spatial import ConvexHull, QhullError
 
-    origin, units = points.mean(axis=0), _units(points)
+    origin, units = points.mean(axis=0), units_of(points)
     scaled = (points - origin) / units
     axes = np.linalg.svd(scaled, full_matrices=len(points) < points.shape[1])[2]
     spreads = np.ptp(scaled @ axes.T, axis=0)
@@ -89,7 +89,7 @@ def polygon_hull(corners: Array) -> Hull:
 def hull_from(oracle: Oracle, dim: int) -> Hull:
     """Grow a hull until the oracle finds nothing beyond any facet."""
     points = oracle(np.vstack([np.eye(dim), -np.eye(dim)]))
-    units = _units(points)
+    units = units_of(points)
     for _ in range(_MOST_ROUNDS):
         hull = hull_of(points)
         found = oracle(hull.H)

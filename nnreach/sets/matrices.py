@@ -106,7 +106,7 @@ def union(members: Sequence[Matrices], convex: bool = False) -> Matrices:
     become ``A x = b s_i``, and ``x <= s_i``. For a union one row a member suffices for the latter.
     The binary factors are the selectors, then those of each member.
     """
-    count = len(members)
+    count, origin = len(members), members[0].c  # or a far origin would be in the generators
     continuous, binary, slack, selectors, centres = [], [], [], [], []
     for member in members:
         ng, nb, nc = member.sizes
@@ -119,7 +119,7 @@ def union(members: Sequence[Matrices], convex: bool = False) -> Matrices:
         binary.append(sparse.vstack([2 * member.Ab, caps[:, ng:]]))
         slack.append(sparse.eye_array(nc + caps.shape[0], caps.shape[0], k=-nc))
         selectors.append(-np.concatenate([member.b + member.A.sum(axis=1), np.ones(caps.shape[0])])[:, None])
-        centres.append(member.c - member.G.sum(axis=1))
+        centres.append(member.c - origin - member.G.sum(axis=1))
     constraints = [sparse.csr_array(sparse.block_diag(part)) for part in (continuous, slack, selectors, binary)]
     totals = [np.full((1, part.shape[1]), float(index == 2)) for index, part in enumerate(constraints)]
     constraints = [sparse.vstack([part, sparse.csr_array(row)]) for part, row in zip(constraints, totals, strict=True)]
@@ -136,7 +136,7 @@ def union(members: Sequence[Matrices], convex: bool = False) -> Matrices:
     )
     sides = np.zeros(Ac.shape[0])
     sides[-1] = 1
-    return from_unit_interval(Gc, Gb, np.zeros(len(centres[0])), Ac, Ab, sides)
+    return from_unit_interval(Gc, Gb, origin, Ac, Ab, sides)
 
 
 def without_redundancy(matrices: Matrices) -> Matrices:

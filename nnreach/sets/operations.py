@@ -11,7 +11,7 @@ from .._validate import Array
 from ..errors import EmptySetError
 from ..search.scheduler import Resources
 from . import matrices
-from .hulls import hull_of
+from .hulls import hull_of, units_of
 from .queries import Queries
 from .recipe import Affine, Bare, Equal, Free, Recipe, Union, Within, summed
 from .regions import Box, Polytope, Region, enclosing_box
@@ -112,8 +112,10 @@ def stated_regions(recipe: Recipe) -> list[Region] | None:
         if np.count_nonzero(generators, axis=0).max(initial=0) <= 1:
             radius = np.abs(generators).sum(axis=1)
             return [Box(centre - radius, centre + radius)]
-        if generators.shape[0] == generators.shape[1] and np.linalg.cond(generators) < 1 / tolerances.SOLVER_VERDICT:
-            H = np.vstack([np.linalg.inv(generators), -np.linalg.inv(generators)])
+        units = np.abs(generators).max(axis=1, keepdims=True)
+        square = len(centre) == generators.shape[1] and units.all()
+        if square and np.linalg.cond(generators / units) < 1 / tolerances.SOLVER_VERDICT:
+            H = np.kron([[1], [-1]], np.linalg.inv(generators / units) / units.T)
             norms = np.linalg.norm(H, axis=1)
             return [Polytope(H / norms[:, None], (1 + H @ centre) / norms)]
     return None
@@ -133,7 +135,7 @@ def vertices_of(queries: Queries, resources: Resources) -> Array:
     if not hulls:
         raise EmptySetError("the set is empty, so it has no vertices")
     points = np.vstack([hull.vertices for hull in hulls])
-    grid = tolerances.FLAT * np.where(points.any(axis=0), np.abs(points).max(axis=0), 1)
+    grid = tolerances.FLAT * units_of(points)
     return points[np.sort(np.unique(np.round(points / grid) + 0.0, axis=0, return_index=True)[1])]
 
 

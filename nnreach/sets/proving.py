@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,9 @@ from ..search.levels import Levels, settle
 from ..search.objective import Objective
 from ..search.scheduler import Resources, explore
 from .charts import Chart, charts
-from .conditions import Condition, Finding, Witness, combined, replay, worse
+from .conditions import Condition, Finding, Witness, combined, worse
 from .recipe import Block, Linear, Recipe
+from .replay import replay
 
 QUICK_EFFORT = 5 * 10**6  # the work, a few milliseconds, that goes into an exact margin unasked
 PROVED_SHARE = 0.25  # of the least slack seen, that is proved where the exact margin would cost more
@@ -114,7 +116,8 @@ class _Prover:
 
     def _consider(self, factors: Array) -> None:
         values = self.chart.values_at(factors)
-        witness = replay(self.recipe, self.condition, values, self.objective.tolerance, _ACCURACY)
+        spreads = cache(partial(self.chart.by_block, self.objective.spreads))
+        witness = replay(self.recipe, self.condition, values, spreads, self.objective.tolerance, _ACCURACY)
         if witness is not None and worse(self.witness, witness) is witness:
             self.witness, self.factors = witness, factors
 
@@ -131,6 +134,10 @@ class _Prover:
             return math.inf
         return float(self.condition.combine(self.condition.row_slacks(self.witness.point) - self.objective.tolerance))
 
+    def _tolerance(self) -> float:
+        """That of the row which decides the margin: other rows may be in other units."""
+        return self.witness.tolerance if self.witness else float(self.objective.tolerance.min())
+
     def _explore(self, job: DecidingJob, cells: list[Cell], levels: Levels, budget: float = math.inf) -> list[Cell]:
         cells = explore(job, cells, levels, self.resources, budget)
         while levels.witnesses:
@@ -139,7 +146,7 @@ class _Prover:
 
     def _proved(self, level: float) -> Finding:
         """A finished proof at ``level``, which is exact where the witness attains it."""
-        gap = 100 * float(self.objective.tolerance.max())
+        gap = tolerances.EXACT * self._tolerance()
         return Finding(level, exact=level == math.inf or self._least_seen() - level <= gap, share=1.0)
 
     def _interrupted(self, job: DecidingJob, cells: list[Cell], levels: Levels) -> Finding:
@@ -171,7 +178,7 @@ class _Prover:
         """Clauses with options: prove a share of the least slack seen, else the least that counts."""
         self.polish()
         least_level = float(self.objective.tolerance.min())
-        first = PROVED_SHARE * min(self._least_seen(), float(self.objective.scale.max()))
+        first = PROVED_SHARE * (self._least_seen() if self.witness else float(self.objective.scale.max()))
         for level in (first, least_level) if first > least_level else (least_level,):
             if self._is_violated():
                 break
@@ -184,7 +191,7 @@ class _Prover:
         """Close in on the exact margin while attempts stay within the effort."""
         ceiling = self._least_seen()
         budget = self.effort / 8
-        gap = 10 * float(self.objective.tolerance.max())
+        gap = 10 * self._tolerance()
         for round_ in range(_BISECTIONS if ceiling < math.inf else 0):
             if ceiling - level <= 2 * gap:
                 break

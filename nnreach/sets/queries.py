@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import _validate, tolerances
+from .. import _validate, limits, tolerances
 from .._validate import Array
 from ..errors import EmptySetError, InputError, UndecidedError
 from ..search.scheduler import Resources
 from .assembly import Assembly
-from .charts import charts
+from .charts import Chart, charts
 from .conditions import Condition, Finding, Test, combined, worse
 from .hulls import Hull
 from .pieces import BarePiece, CompiledPieces, Piece
@@ -26,6 +27,9 @@ if TYPE_CHECKING:
 
 METHODS = ("milp", "search")
 _EXACT_SECONDS = 2.0  # that a solver spends on an exact margin unasked
+_STEEP = 1e-3  # a set that is thinner than this share of its generators may be beyond a solver
+_DISAGREEMENT = 1e-4  # of the spread
+_NEARBY = 1e-7
 _VETO_WORK = 3 * 10**8
 
 
@@ -74,11 +78,29 @@ class Queries:
 
     def hulls(self, matrix: Array, resources: Resources) -> list[Hull]:
         """The hull of each piece's image under ``matrix``."""
+        if len(matrix) > limits.GEOMETRY_DIMENSION and self.recipe.is_compiled:  # before the pieces are listed
+            limits.require_at_most(self._rank(matrix), limits.GEOMETRY_DIMENSION, "the dimension of a piece")
         hulls = []
         for piece in self.pieces(resources):
             resources.check_time()
             hulls.append(piece.hull(matrix))
         return hulls
+
+    def _rank(self, matrix: Array) -> int:
+        """The dimension of the image of one piece, from points so near each other that they share it."""
+        random = np.random.default_rng(0)
+        for chart in charts(self.recipe, Resources()):
+            factors = chart.program.factors
+            near = random.uniform(-0.1, 0.1, (factors, 1)) + _NEARBY * random.normal(size=(factors, len(matrix) + 1))
+            points = self._points(chart, near, restricted=True) @ matrix.T
+            spreads = np.ptp(points, axis=0) if len(points) else np.zeros(1)
+            varying = spreads > tolerances.FLAT * np.abs(points).max(axis=0, initial=0)
+            return (
+                int(np.linalg.matrix_rank((points - points[0])[:, varying] / spreads[varying], 1e-3))
+                if varying.any()
+                else 0
+            )
+        return 0
 
     def is_empty(self, resources: Resources) -> bool:
         if self.recipe.is_compiled:
@@ -104,9 +126,11 @@ class Queries:
                 from .extents import least_slacks
 
                 values, exact, share = least_slacks(self.recipe, condition, resources)
-            else:
-                self._least_slacks_of_matrices(condition, solver, resources, values)
+            elif solver is None:
+                self._least_slacks_by_branching(condition, resources, values)
                 exact, share = True, 1.0
+            else:
+                values, exact, share = self._least_slacks_by_milp(condition, solver, resources)
         except UndecidedError:
             if resources.seconds_left() > 0:
                 raise
@@ -114,23 +138,46 @@ class Queries:
             raise EmptySetError("the set is empty, so it has no bounds")
         return values, exact, share
 
-    def _least_slacks_of_matrices(
-        self, condition: Condition, solver: str | None, resources: Resources, values: Array
-    ) -> None:
+    def _least_slacks_by_branching(self, condition: Condition, resources: Resources, values: Array) -> None:
         """Tighten ``values`` in place, so that they are sound whenever the time runs out."""
+        search, H = self.bare(resources), condition.matrix(self.recipe.dim)
+        values[:] = condition.limits - H @ search.matrices.c - abs(H @ search.matrices.G).sum(axis=1)
+        for row, limit in enumerate(condition.limits):
+            values[row] = limit + search.minimum(-H[[row]].toarray()[0], resources)
+
+    def _least_slacks_by_milp(
+        self, condition: Condition, solver: str, resources: Resources
+    ) -> tuple[Array, bool, float | None]:
+        """Steep networks defeat a solver's tolerances, so the search checks its bounds where that can be the case."""
         from . import milp
 
-        matrices = (self.bare(resources) if solver is None else self._compacted(condition).assembly(resources)).matrices
-        H = condition.matrix(self.recipe.dim)
+        searched = self.least_slacks(list(condition.tests), None, resources) if self.recipe.is_compiled else None
+        matrices, H = self._compacted(condition).assembly(resources).matrices, condition.matrix(self.recipe.dim)
         rows, offsets = -H @ matrices.G, condition.limits - H @ matrices.c
-        values[:] = offsets - abs(rows).sum(axis=1)
-        for row, limit in enumerate(condition.limits):
-            if solver is None:
-                values[row] = limit + self.bare(resources).minimum(-H[[row]].toarray()[0], resources)
-            else:
-                values[row] = milp.least_slack(
-                    matrices, solver, rows[[row]], offsets[[row]], [range(1)], resources
-                ).value
+        reach = abs(rows).sum(axis=1)
+        values, points = offsets - reach, []
+        try:
+            for row in range(len(values)):
+                least = milp.least_slack(matrices, solver, rows[[row]], np.zeros(1), [range(1)], resources)
+                values[row] = offsets[row] + least.value
+                points += [] if least.factors is None else [rows @ least.factors]
+        except UndecidedError:
+            if resources.seconds_left() > 0:
+                raise
+            return searched or (values, False, None)
+        spread = np.ptp(points, axis=0) if points else 0 * reach
+        if searched is None and np.any(spread < _STEEP * reach):
+            searched = self.least_slacks(list(condition.tests), None, resources)
+        if searched is None:
+            return values, True, 1.0
+        scale = np.maximum(spread, _STEEP * reach if len(values) == 1 else 0)
+        room = _DISAGREEMENT * scale + tolerances.VERDICT * np.abs(searched[0])
+        if searched[1] and not np.all(np.abs(values - searched[0]) <= room):
+            warnings.warn(
+                f"{solver}'s tolerances are too coarse for this set; these are the search's bounds", stacklevel=4
+            )
+            return searched
+        return (np.minimum(values, searched[0]), True, 1.0) if searched[1] else searched
 
     def _compacted(self, condition: Condition) -> Queries:
         """The set as the MILP gets it: no stable neurons, and no steps after the last that is read."""
@@ -189,27 +236,29 @@ class Queries:
         except UndecidedError as error:
             return Finding(reason=str(error))
 
-    def sizes(self) -> Array:
-        """Roughly how large each coordinate gets: the scale of its tolerance."""
+    def sizes(self) -> tuple[Array, Array]:
+        """Roughly how far each coordinate varies, and how large it gets: the scales of its tolerance."""
         if not self.recipe.is_compiled:
             matrices = self.assembly().matrices
-            return np.abs(matrices.c) + abs(matrices.G).sum(axis=1)
-        return np.abs(self._simulated(32, np.random.default_rng(0), restricted=False)).max(axis=0, initial=0)
+            return abs(matrices.G).sum(axis=1), np.abs(matrices.c)
+        points = self._simulated(32, np.random.default_rng(0), restricted=False)
+        points = points if len(points) else np.zeros((1, self.recipe.dim))
+        return np.ptp(points, axis=0), np.abs(points).max(axis=0)
 
     def _simulated(self, count: int, random: np.random.Generator, restricted: bool) -> Array:
         """Images of ``count`` uniform factors on each chart, without those that the set excludes."""
-        found: list[Array] = [np.empty((0, self.recipe.dim))]
-        for chart in charts(self.recipe, Resources()):
-            program = chart.program
-            factors = random.uniform(-1, 1, (program.factors, count))
-            values = program.evaluate(factors)
-            values = values[:, program.admits(factors, values)] if restricted else values
-            blocks = {
-                b: values[program.starts[layer] : program.starts[layer + 1]] for b, layer in chart.layer_of.items()
-            }
-            offsets = [part._replace(offset=part.offset[:, None] + 0 * values[:1]) for part in self.recipe.parts]
-            found.append(np.vstack([part.at(blocks) for part in offsets]).T)
-        return np.vstack(found)
+        found = [
+            self._points(chart, random.uniform(-1, 1, (chart.program.factors, count)), restricted)
+            for chart in charts(self.recipe, Resources())
+        ]
+        return np.vstack([np.empty((0, self.recipe.dim)), *found])
+
+    def _points(self, chart: Chart, factors: Array, restricted: bool) -> Array:
+        values = chart.program.evaluate(factors)
+        values = values[:, chart.program.admits(factors, values)] if restricted else values
+        blocks = chart.by_block(values)
+        parts = [part._replace(offset=part.offset[:, None] + 0 * values[:1]) for part in self.recipe.parts]
+        return np.vstack([part.at(blocks) for part in parts]).T
 
     def sample(self, count: int, random: np.random.Generator) -> Array:
         if self.recipe.is_compiled and all(
@@ -238,5 +287,5 @@ class Queries:
 
 def point_tolerance(queries: Queries, point: Array) -> Array:
     """How near a point must be to a set to count as in it."""
-    sizes = np.maximum(queries.sizes(), np.abs(point))
-    return tolerances.VERDICT * np.where(sizes > 0, sizes, sizes.max())
+    spreads, sizes = queries.sizes()
+    return tolerances.VERDICT * spreads + tolerances.SOLVER_OFFSET * np.maximum(sizes, np.abs(point))

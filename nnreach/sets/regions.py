@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from .. import _validate, limits, tolerances
 from .._validate import Array, frozen
-from ..errors import EmptySetError, InputError, SolverError
+from ..errors import EmptySetError, InputError
+from .linear import LinearProgram
 
 if TYPE_CHECKING:
     from .hybrid import HybridZonotope
@@ -193,24 +194,7 @@ class Polytope(_Region):
 
     def support(self, direction: ArrayLike) -> float:
         """The largest value of ``direction @ x``: inf where unbounded, -inf where empty."""
-        from scipy.optimize import linprog
-
-        objective = _validate.vector(direction, "direction", self.dim)
-        norms = np.linalg.norm(self.H, axis=1)
-        norms[norms == 0] = 1
-        distances = np.abs(self.h / norms)
-        unit = float(np.median(distances[distances > 0])) if distances.any() else 1.0
-        size = float(np.abs(objective).max()) or 1.0
-        result = linprog(
-            -objective / size,
-            self.H / norms[:, None],
-            self.h / norms / unit,
-            bounds=(None, None),
-            options={"presolve": False, "primal_feasibility_tolerance": tolerances.SOLVER_FEASIBILITY},
-        )
-        if result.status not in (0, 2, 3):
-            raise SolverError(f"a linear program over the polytope failed: {result.message}")
-        return {2: -np.inf, 3: np.inf}[result.status] if result.status else -float(result.fun) * unit * size
+        return LinearProgram(self.H, self.h).maximum(_validate.vector(direction, "direction", self.dim))
 
     def is_empty(self) -> bool:
         """Whether the inequalities contradict each other."""
@@ -222,9 +206,10 @@ class Polytope(_Region):
 
     @cached_property
     def _bounds(self) -> Box:
-        if self.is_empty():
+        program = LinearProgram(self.H, self.h)
+        if program.maximum(np.zeros(self.dim)) == -np.inf:
             raise EmptySetError("the polytope is empty")
-        lower, upper = ([sign * self.support(sign * axis) for axis in np.eye(self.dim)] for sign in (-1, 1))
+        lower, upper = ([sign * program.maximum(sign * axis) + 0.0 for axis in np.eye(self.dim)] for sign in (-1, 1))
         return Box(np.minimum(lower, upper), np.maximum(lower, upper))
 
     def bounds(self) -> Box:
@@ -233,11 +218,12 @@ class Polytope(_Region):
 
     def reduced(self) -> Polytope:
         """The same set without redundant inequalities."""
-        keep = np.ones(len(self.h), bool)
+        keep, program = np.ones(len(self.h), bool), LinearProgram(self.H, self.h)
         for row, (normal, limit) in enumerate(zip(self.H, self.h, strict=True)):
-            keep[row] = False
-            reach = Polytope(self.H[keep], self.h[keep]).support(normal)
-            keep[row] = reach > limit + tolerances.VERDICT * abs(limit)
+            program.set_limit(row, np.inf)
+            reach, point = program.solve(normal)
+            keep[row] = reach > limit + tolerances.CANCELLATION * (np.abs(normal) @ np.abs(point))
+            program.set_limit(row, limit if keep[row] else np.inf)
         return Polytope(self.H[keep], self.h[keep])
 
     def vertices(self) -> Array:
@@ -265,6 +251,6 @@ def enclosing_box(region: Region, name: str) -> Box:
         raise InputError(f"{name} is unbounded; expected a bounded set")
     if isinstance(region, Box):
         return box
-    room = 1e-3 * box.radius + 1e-6 * np.abs(box.center)
+    room = 1e-3 * box.radius + 1e-9 * np.abs(box.center)
     room[room == 0] = 1e-6 * (room.max() or 1)
     return Box(box.lower - room, box.upper + room)

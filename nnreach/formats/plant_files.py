@@ -1,0 +1,79 @@
+"""A linear plant in a .mat, .npz or CSV file. A variable that changes its meaning is used, or refused by name."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import _validate
+from .._files import read_bytes, reading
+from ..errors import FormatError
+from . import csv, matlab, npz
+from .extras import assume
+
+_OUTPUT_MAP = ("C", "D")  # the controller reads the states, and [controller] has a C of its own
+_SAMPLING_TIMES = ("dt", "Ts")
+_MEANING = re.compile(r"delay|offset|^[EFG]$|^B_?[wd]$|^[xuy]_?(0|eq|op|ss|e|ref|trim)$|scal|continuous", re.IGNORECASE)
+_LABELS = re.compile(r"name|unit|note|userdata|group|date|author|comment|descri|version|^scaled$", re.IGNORECASE)
+
+
+def read(path: Path, names: Sequence[str] | None) -> dict[str, Any]:
+    """A, B and perhaps c and dt. A CSV file holds A and B side by side."""
+    ending = path.suffix.lower()
+    if ending in (".csv", ".tsv", ".txt"):
+        table = csv.read_table(path)
+        with reading(path, "a CSV file"):
+            both = table.ordered("A and B", names)
+        if both.shape[1] <= len(both):
+            raise FormatError(f"{path} must hold A and B side by side, but has shape {both.shape}")
+        return {"A": both[:, : len(both)], "B": both[:, len(both) :]}
+    if ending not in (".npz", ".mat"):
+        raise FormatError(f"{path}: a plant's file must end in .npz, .mat or .csv")
+    data = read_bytes(path)
+    with reading(path, "a NumPy archive" if ending == ".npz" else "a MATLAB file"):
+        found = npz.arrays(data) if ending == ".npz" else matlab.variables(data)
+        scope = matlab.holding(found, "A", "B")
+        if scope is None:
+            raise FormatError(
+                f"expected the matrices A and B, not an ss object, but found {', '.join(found) or 'nothing'}"
+            )
+        others = matlab.others(found, scope, ("A", "B", "c"))
+        _require_harmless({key: value for key, value in others.items() if key not in _SAMPLING_TIMES}, names)
+        stored = {key: scope[key] for key in ("A", "B", "c") if key in scope}
+        times = {_validate.vector(others[key], key, 1).item() for key in _SAMPLING_TIMES if key in others}
+        if len(times) > 1:
+            raise FormatError("its dt and its Ts differ")
+        return stored | ({"dt": min(times)} if times and min(times) >= 0 else {})
+
+
+def _is_idle(name: str, value: Any) -> bool:
+    """Whether a variable is empty, zero, or for E the identity: as MATLAB fills in a plain system."""
+    if isinstance(value, dict):
+        return all(_is_idle("", item) for item in value.values())
+    values = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+    if not values.size or values.dtype.kind not in "biuf":
+        return not values.size
+    return np.array_equal(values, np.eye(len(np.atleast_1d(values)))) if name.upper() == "E" else not values.any()
+
+
+def _require_harmless(others: dict[str, Any], names: Sequence[str] | None) -> None:
+    unclear = []
+    for name, value in others.items():
+        if name.lower() in ("statename", "statenames", "state_names") and names:
+            stated = [str(each).strip() for each in np.ravel(np.asarray(value, object))]
+            if stated != list(names) and set(stated) == set(names):
+                raise FormatError(f"its {name} has the states in the order {', '.join(stated)}, unlike names")
+        if name in _OUTPUT_MAP or _LABELS.search(name) or _is_idle(name, value):
+            continue
+        if _MEANING.search(name):
+            raise FormatError(
+                f"its variable {name} changes the plant, and is not supported in a file. Write the plant as "
+                "x+ = A x + B u + c, and save only A, B, c and dt"
+            )
+        unclear += [name] * (not isinstance(value, str))
+    if unclear:
+        assume(f"the other variables of the plant's file ({', '.join(unclear)}) are no part of the plant")
