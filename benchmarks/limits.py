@@ -78,7 +78,7 @@ def cases(folder: Path) -> dict[str, Callable[[], Any]]:
     wide, cube = nr.ReluNetwork(*layers([2, 1001, 1])), nr.Box([-1] * 7, [1] * 7)
     random = np.random.default_rng(0)
     rough = nr.ReluNetwork([random.normal(size=(200, 7)), random.normal(size=(7, 200))], [np.ones(200), np.zeros(7)])
-    deep = [{"halve": 0}] * 5000 + [{"neurons": [], "rows": []}] * 5001
+    deep: list[Any] = [{"halve": 0}] * 5000 + [{"neurons": [], "rows": []}] * 5001
     policy, network = mpc.MPC(PLANT, 1, 1), nr.load_network
     return {
         "a network file": partial(network, hollow(folder / "big.onnx", 256 * MIB)),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import itertools
 import re
 from collections.abc import Iterator
 from functools import cached_property
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import nnreach as nr
-from nnreach.sets.hybrid import Leaf
+from nnreach.model.sets import Leaf
 
 PAGE = Path(__file__).with_name("api.md")
 _INTRODUCTION = """# API reference
@@ -35,7 +36,7 @@ def public() -> Iterator[tuple[str, Any]]:
 def members(kind: type) -> Iterator[tuple[str, Any]]:
     """The public methods and properties, with those of private base classes."""
     found: dict[str, Any] = {}
-    for owner in reversed([kind, *(base for base in kind.__bases__ if base.__name__.startswith("_"))]):
+    for owner in reversed([kind, *itertools.takewhile(lambda base: base.__name__ not in nr.__all__, kind.__mro__[1:])]):
         found |= {name: getattr(owner, name) for name in vars(owner) if name == "__call__" or name[0] != "_"}
     for name, value in found.items():
         if inspect.isfunction(value) or isinstance(value, property | cached_property):
@@ -59,6 +60,9 @@ def _markdown(value: Any) -> str:
     text, *sections = re.split(r"\n\n(\w+)\n-+\n", (inspect.getdoc(value) or "").replace("``", "`"))
     for title, body in zip(sections[::2], sections[1::2], strict=True):
         text += f"\n\n{title}:\n"
+        if title in ("Examples", "Notes", "References"):
+            text += f"\n```pycon\n{body}\n```" if title == "Examples" else f"\n{body}"
+            continue
         for head, description in re.findall(r"^(\S.*)((?:\n +.*)*)", body, re.MULTILINE):
             names, _, kind = head.partition(" : ")
             words = " ".join(description.split())

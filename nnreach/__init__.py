@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import containment, goal, mpc, plants, plot, reach
-    from ._requirement import Requirement
-    from ._results import Counterexample, Invariant, Result, Share
-    from .certificates.certificate import Certificate, CertificateCheck, check_certificate
-    from .formats.networks import load_network
-    from .formats.problem import load_problem
-    from .formats.sets import load_set
-    from .networks.network import ReluNetwork
-    from .networks.training import train
-    from .problem import Problem
-    from .sets.hybrid import HybridZonotope
-    from .sets.regions import Bounds, Box, Polytope
+    from .api.checking import CertificateCheck, check_certificate
+    from .api.problem import Problem
+    from .api.problem_file import load_problem
+    from .api.result import Result
+    from .certificates.certificate import Certificate
+    from .model.loading import load_network, load_set
+    from .model.networks import ReluNetwork
+    from .model.sets import Bounds, Box, HybridZonotope, Polytope
+    from .model.training import train
+    from .verification.outcome import Counterexample, Invariant, Share
+    from .verification.requirement import Requirement
 
 from .errors import (
     AssumptionWarning,
@@ -30,8 +30,7 @@ from .errors import (
     SolverError,
     UndecidedError,
 )
-
-__version__ = "0.1.0"
+from .support.version import __version__ as __version__
 
 __all__ = [
     "AssumptionWarning",
@@ -44,17 +43,17 @@ __all__ = [
 
 # Everything is imported when first used, so that the command line starts quickly.
 _HOMES = {
-    "_requirement": ("Requirement",),
-    "_results": ("Counterexample", "Invariant", "Result", "Share"),
-    "certificates.certificate": ("Certificate", "CertificateCheck", "check_certificate"),
-    "formats.networks": ("load_network",),
-    "formats.problem": ("load_problem",),
-    "formats.sets": ("load_set",),
-    "networks.network": ("ReluNetwork",),
-    "networks.training": ("train",),
-    "problem": ("Problem",),
-    "sets.hybrid": ("HybridZonotope",),
-    "sets.regions": ("Bounds", "Box", "Polytope"),
+    "api.checking": ("CertificateCheck", "check_certificate"),
+    "api.problem": ("Problem",),
+    "api.problem_file": ("load_problem",),
+    "api.result": ("Result",),
+    "certificates.certificate": ("Certificate",),
+    "model.loading": ("load_network", "load_set"),
+    "model.networks": ("ReluNetwork",),
+    "model.sets": ("Bounds", "Box", "HybridZonotope", "Polytope"),
+    "model.training": ("train",),
+    "verification.outcome": ("Counterexample", "Invariant", "Share"),
+    "verification.requirement": ("Requirement",),
 }
 
 

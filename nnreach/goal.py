@@ -6,15 +6,25 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from . import _validate, reach
-from ._checking import Settings, steps_of
-from ._induction import check_for_all_time
-from ._legs import check
-from ._requirement import Requirement, window
-from ._results import Result
+from . import reach
+from .api.result import Result, result_of
 from .errors import EmptySetError, InputError, UndecidedError
-from .networks.network import ReluNetwork
-from .sets.hybrid import HybridZonotope, SetLike, as_regions, as_set, members_of
+from .model.networks import ReluNetwork
+from .model.sets import (
+    HybridZonotope,
+    SetLike,
+    as_regions,
+    as_set,
+    from_recipe,
+    members_of,
+    origin_of,
+    queries_of,
+    recipe_of,
+)
+from .support import validate
+from .verification.dispatch import decide
+from .verification.requirement import Requirement, window
+from .verification.verdicts import Checked, Settings
 
 __all__ = ["avoids", "eventually", "invariant", "reached", "stays"]
 
@@ -36,6 +46,8 @@ def reached(
 ) -> Result:
     """Whether every trajectory is in ``G`` at ``step``.
 
+    For ``G = {x : H x <= h}`` the margin is the least entry of ``h - H x[step]`` over all trajectories.
+
     Parameters
     ----------
     R : HybridZonotope
@@ -55,6 +67,21 @@ def reached(
         Runs parts of the search elsewhere.
     exact_margin : bool
         Go on until the margin is exact. Otherwise the search settles for a bound on large problems.
+
+    Returns
+    -------
+    Result
+        The verdict, with the margin, or a counterexample, or the reason why it is unknown.
+
+    Examples
+    --------
+    >>> import nnreach as nr
+    >>> from nnreach import goal, plants, reach
+    >>> law = nr.ReluNetwork([[[-0.4, -1]]], [[0]]).clipped(nr.Box(-1, 1))
+    >>> sys, X0 = plants.double_integrator(), nr.Box([2.5, -0.25], [3, 0.25])
+    >>> R = reach.stacked(sys, law, X0, 5)
+    >>> goal.reached(R, nr.Box([-0.25, -0.25], [0.25, 0.25])).verdict
+    'holds'
     """
     return _check("reached", R, G, "G", step, Settings.of(method, solver, time_limit, workers, executor, exact_margin))
 
@@ -73,8 +100,25 @@ def stays(
 ) -> Result:
     """Whether every trajectory is in ``S`` at each of the ``steps``: (first, last), by default all.
 
+    The margin is the least of ``slack(x[k])`` over all trajectories and all steps k of the window.
+
     A last step of ``math.inf`` asks for all time; `Result.invariant` then holds the induction.
     See `reached` for ``R``, ``method``, ``solver``, ``time_limit``, ``workers``, ``executor`` and ``exact_margin``.
+
+    Returns
+    -------
+    Result
+        The verdict, with a counterexample whose ``step`` is that of the least slack.
+
+    Examples
+    --------
+    >>> import nnreach as nr
+    >>> from nnreach import goal, plants, reach
+    >>> law = nr.ReluNetwork([[[-0.4, -1]]], [[0]]).clipped(nr.Box(-1, 1))
+    >>> sys, X0 = plants.double_integrator(), nr.Box([2.5, -0.25], [3, 0.25])
+    >>> R = reach.stacked(sys, law, X0, 5)
+    >>> goal.stays(R, nr.Box([-5, -1], [5, 1])).counterexample.step
+    1
     """
     return _check("stays", R, S, "S", steps, Settings.of(method, solver, time_limit, workers, executor, exact_margin))
 
@@ -93,8 +137,25 @@ def avoids(
 ) -> Result:
     """Whether no trajectory is in ``U`` at any of the ``steps``: (first, last), by default all.
 
+    The margin is the least of ``max_i (H_i x[k] - h_i) / |H_i|``: how far the state is beyond a face of ``U``.
+
     A last step of ``math.inf`` asks for all time.
     See `reached` for ``R``, ``method``, ``solver``, ``time_limit``, ``workers``, ``executor`` and ``exact_margin``.
+
+    Returns
+    -------
+    Result
+        The verdict, with the margin. Touching ``U`` counts as entering it.
+
+    Examples
+    --------
+    >>> import nnreach as nr
+    >>> from nnreach import goal, plants, reach
+    >>> law = nr.ReluNetwork([[[-0.4, -1]]], [[0]]).clipped(nr.Box(-1, 1))
+    >>> sys, X0 = plants.double_integrator(), nr.Box([2.5, -0.25], [3, 0.25])
+    >>> R = reach.stacked(sys, law, X0, 5)
+    >>> round(goal.avoids(R, nr.Box([-9, -9], [9, -1.3])).margin, 4)
+    0.1
     """
     return _check("avoids", R, U, "U", steps, Settings.of(method, solver, time_limit, workers, executor, exact_margin))
 
@@ -113,7 +174,24 @@ def eventually(
 ) -> Result:
     """Whether every trajectory is in ``G`` at one of the ``steps``, not necessarily the same one.
 
+    The margin is the least over all trajectories of ``max_k slack(x[k])``.
+
     See `reached` for ``R``, ``method``, ``solver``, ``time_limit``, ``workers``, ``executor`` and ``exact_margin``.
+
+    Returns
+    -------
+    Result
+        The verdict, with a counterexample that is outside ``G`` at every step.
+
+    Examples
+    --------
+    >>> import nnreach as nr
+    >>> from nnreach import goal, plants, reach
+    >>> law = nr.ReluNetwork([[[-0.4, -1]]], [[0]]).clipped(nr.Box(-1, 1))
+    >>> sys, X0 = plants.double_integrator(), nr.Box([2.5, -0.25], [3, 0.25])
+    >>> R = reach.stacked(sys, law, X0, 5)
+    >>> goal.eventually(R, nr.Box([-1, -2], [1, 2])).verdict
+    'holds'
     """
     return _check(
         "eventually", R, G, "G", steps, Settings.of(method, solver, time_limit, workers, executor, exact_margin)
@@ -137,21 +215,38 @@ def invariant(
 ) -> Result:
     """Whether the loop, started anywhere in the bounded set ``S``, is back in ``S`` after ``period`` steps.
 
+    That is ``R[period] ⊆ S`` for ``R[0] = S``. By induction the loop is then in ``S`` once every period.
+
     See `reach.stacked` for ``sys``, ``F``, ``disturbance`` and ``noise``, and `reached` for
     ``method``, ``solver``, ``time_limit``, ``workers``, ``executor`` and ``exact_margin``.
+
+    Returns
+    -------
+    Result
+        The verdict, with the margin of the return.
+
+    Examples
+    --------
+    >>> import nnreach as nr
+    >>> from nnreach import goal, plants
+    >>> law = nr.ReluNetwork([[[-0.4, -1]]], [[0]]).clipped(nr.Box(-1, 1))
+    >>> sys, X0 = plants.double_integrator(), nr.Box([2.5, -0.25], [3, 0.25])
+    >>> goal.invariant(sys, law, nr.Box([-0.2, -0.2], [0.2, 0.2]), period=4).verdict
+    'holds'
     """
     settings = Settings.of(method, solver, time_limit, workers, executor, exact_margin)
-    steps = _validate.integer(period, "period", 1)
+    steps = validate.integer(period, "period", 1)
     try:
         R = reach.stacked(sys, F, as_set(S, "S"), steps, disturbance=disturbance, noise=noise, time_limit=time_limit)
     except UndecidedError as error:
-        return settings.unknown(str(error))
+        return result_of(settings.unknown(str(error)))
     return _check("reached", R, S, "S", steps, settings)
 
 
 def _check(kind: str, R: Reachable, region: SetLike, name: str, when: Any, settings: Settings) -> Result:
     Z = _stacked(R)
-    steps = steps_of(Z)
+    checked = Checked(queries_of(Z), origin_of(Z))
+    steps = checked.origin and checked.origin.steps
     dim = members_of(region, name, Z.dim // len(steps) if steps else None)[0].dim
     if Z.dim % dim:
         raise InputError(
@@ -161,26 +256,24 @@ def _check(kind: str, R: Reachable, region: SetLike, name: str, when: Any, setti
     try:
         regions = tuple(as_regions(region, name, dim, settings.resources))
     except UndecidedError as error:
-        return settings.unknown(str(error))
+        return result_of(settings.unknown(str(error)))
     if not regions:
         raise EmptySetError(f"{name} is empty; expected at least one point")
     requirement = Requirement(kind, kind, regions, first, last)
-    if last < math.inf:
-        return check(Z, requirement, settings)
-    if not steps:
+    if last == math.inf and not steps:
         raise InputError("steps may end at inf only where R comes from reach.stacked or reach.recursive")
-    return check_for_all_time(Z._origin.unrolled.loop, requirement, settings)
+    return result_of(decide(checked, requirement, settings))
 
 
 def _stacked(R: Reachable) -> HybridZonotope:
     """The list that `reach.recursive` returns shares its factors, and so has trajectories too."""
     if isinstance(R, HybridZonotope):
         return R
-    origins: list[Any] = [getattr(Z, "_origin", None) for Z in R] if isinstance(R, list | tuple) else []
+    origins: list[Any] = (
+        [origin_of(Z) if isinstance(Z, HybridZonotope) else None for Z in R] if isinstance(R, list | tuple) else []
+    )
     if not origins or any(
         o is None or o.unrolled is not origins[0].unrolled or o.steps != (i,) for i, o in enumerate(origins)
     ):
         raise InputError("R must be a HybridZonotope from reach.stacked, or the list from reach.recursive")
-    Z = R[0].stack(*R[1:])
-    Z._origin = origins[0]._replace(steps=tuple(range(len(origins))))
-    return Z
+    return from_recipe(recipe_of(R[0].stack(*R[1:])), origins[0]._replace(steps=tuple(range(len(origins)))))

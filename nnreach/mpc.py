@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _validate, limits, plants, tolerances
-from ._progress import progress_bar
-from ._validate import Array
+from . import limits, plants, tolerances
 from .errors import InfeasibleError, InputError, SolverError
-from .sets.hulls import hull_of
-from .sets.regions import Box, Polytope, Region
+from .geometry.hulls import hull_of
+from .model.sets import Box, Polytope
+from .sets.regions import Region
+from .support import validate
+from .support.progress import progress_bar
+from .support.validate import Array
 
 __all__ = ["MPC", "Samples"]
 
@@ -70,7 +72,7 @@ class MPC:
         solver: str = "CLARABEL",
     ) -> None:
         self._plant = plant = plants.from_control(sys)
-        self.horizon = _validate.integer(horizon, "horizon", 1, _MOST_HORIZON)
+        self.horizon = validate.integer(horizon, "horizon", 1, _MOST_HORIZON)
         input_weight = _weight(R, "R", plant.m, definite=True)
         self.K, self.P = _regulator(plant, _weight(Q, "Q", plant.n, definite=False), input_weight)
         self.equilibrium = rest_state, rest_input = _equilibrium(plant)
@@ -106,7 +108,7 @@ class MPC:
 
     def __call__(self, x: ArrayLike) -> Array:
         """The first input at the state ``x``. Raises `InfeasibleError` where the limits cannot be kept."""
-        state = _validate.vector(x, "x", self._plant.n)
+        state = validate.vector(x, "x", self._plant.n)
         control = self._solve(state[None], False)[0]
         if np.isnan(control).any():
             raise InfeasibleError(
@@ -120,7 +122,7 @@ class MPC:
         Infeasible states are left out, with a warning. ``progress`` forces the bar on or off.
         """
         box = self._sampling_box(box)
-        counts = [_validate.integer(count, "points", 1) for count in np.ravel(points).tolist()]
+        counts = [validate.integer(count, "points", 1) for count in np.ravel(points).tolist()]
         if len(counts) not in (1, box.dim):
             raise InputError(f"points must be one number or {box.dim}, but has {len(counts)}")
         counts *= box.dim // len(counts)
@@ -131,7 +133,7 @@ class MPC:
     def sample_random(self, box: Box, count: int, seed: int = 0, *, progress: bool | None = None) -> Samples:
         """Solve at ``count`` uniform states of ``box``, repeatable by ``seed``; see `sample_grid` for ``progress``."""
         box = self._sampling_box(box)
-        shape = (_validate.integer(count, "count", 1, limits.GRID_POINTS), box.dim)
+        shape = (validate.integer(count, "count", 1, limits.GRID_POINTS), box.dim)
         return self._labelled(np.random.default_rng(seed).uniform(box.lower, box.upper, shape), progress)
 
     def _sampling_box(self, box: Box) -> Box:
@@ -240,8 +242,8 @@ class _Program:
 
 
 def _weight(value: ArrayLike, name: str, size: int, definite: bool) -> Array:
-    weight = _validate.array(value, name)
-    weight = weight.item() * np.eye(size) if weight.size == 1 else _validate.matrix(weight, name, size, size)
+    weight = validate.array(value, name)
+    weight = weight.item() * np.eye(size) if weight.size == 1 else validate.matrix(weight, name, size, size)
     least = np.linalg.eigvalsh(weight)[0]
     if not np.allclose(weight, weight.T) or (least <= 0 if definite else least < -1e-12 * np.abs(weight).max()):
         raise InputError(f"{name} must be symmetric and positive {'definite' if definite else 'semidefinite'}")
@@ -259,7 +261,7 @@ def _regulator(plant: plants.LTI, Q: Array, R: Array) -> tuple[Array, Array]:
         raise InputError(
             "sys cannot be stabilised by LQR: expected (A, B) stabilisable, and Q to weigh every undamped mode"
         )
-    return _validate.frozen(K), _validate.frozen(P)
+    return validate.frozen(K), validate.frozen(P)
 
 
 def _equilibrium(plant: plants.LTI) -> tuple[Array, Array]:

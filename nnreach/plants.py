@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _validate, limits
-from ._validate import Array
+from . import limits
 from .errors import InputError
+from .support import validate
+from .support.validate import Array
 
 __all__ = ["LTI", "double_integrator", "from_control", "sample"]
 
@@ -36,15 +37,15 @@ class LTI:
     dt: float
 
     def __init__(self, A: ArrayLike, B: ArrayLike, c: ArrayLike | None = None, dt: float = 1.0) -> None:
-        dynamics = _validate.matrix(A, "A")
+        dynamics = validate.matrix(A, "A")
         states = len(dynamics)
         if dynamics.shape != (states, states) or not states:
             raise InputError(f"A must be a square matrix, but has shape {dynamics.shape}")
-        inputs = _validate.matrix(B, "B", rows=states)
+        inputs = validate.matrix(B, "B", rows=states)
         if not inputs.size:
             raise InputError("B must have at least one column")
-        offset = _validate.vector(np.zeros(states) if c is None else c, "c", states)
-        vars(self).update(A=dynamics, B=inputs, c=offset, dt=_validate.positive(dt, "dt"))
+        offset = validate.vector(np.zeros(states) if c is None else c, "c", states)
+        vars(self).update(A=dynamics, B=inputs, c=offset, dt=validate.positive(dt, "dt"))
 
     @property
     def n(self) -> int:
@@ -61,7 +62,7 @@ class LTI:
 
     def step(self, x: ArrayLike, u: ArrayLike) -> Array:
         """The state after ``x`` under the input ``u``."""
-        return self.A @ _validate.vector(x, "x", self.n) + self.B @ _validate.vector(u, "u", self.m) + self.c
+        return self.A @ validate.vector(x, "x", self.n) + self.B @ validate.vector(u, "u", self.m) + self.c
 
     def simulate(
         self,
@@ -75,12 +76,12 @@ class LTI:
 
         ``disturbances`` and ``noise`` give w and v, one step a row.
         """
-        steps = _validate.integer(k, "k", 0, 1000 * limits.HORIZON)
+        steps = validate.integer(k, "k", 0, 1000 * limits.HORIZON)
         w, v = (
-            np.zeros((steps, self.n)) if values is None else _validate.matrix(values, name, steps, self.n)
+            np.zeros((steps, self.n)) if values is None else validate.matrix(values, name, steps, self.n)
             for values, name in ((disturbances, "disturbances"), (noise, "noise"))
         )
-        states = [_validate.vector(x0, "x0", self.n)]
+        states = [validate.vector(x0, "x0", self.n)]
         for step in range(steps):
             states.append(self.step(states[-1], controller(states[-1] + v[step])) + w[step])
         return np.array(states)
@@ -96,7 +97,7 @@ class LTI:
 
 def double_integrator(dt: float = 1.0) -> LTI:
     """Position and velocity under a force that is held for ``dt``: the plant of the paper's section V-B."""
-    dt = _validate.positive(dt, "dt")
+    dt = validate.positive(dt, "dt")
     return LTI([[1.0, dt], [0.0, 1.0]], [[dt**2 / 2], [dt]], dt=dt)
 
 

@@ -10,25 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from . import _validate
-from ._drawing import axes_for, chosen_dims, colour_cycle, draw, label_axes, literal, name_of, visible_part
-from ._results import Counterexample, Result
+from .backends.queries import Queries
+from .drawing.pieces import axes_for, chosen_dims, colour_cycle, draw, label_axes, literal, name_of
+from .drawing.sets import draw_sets, hulls_in
 from .errors import InputError
+from .model.sets import Bounds, HybridZonotope, SetLike, members_of, network_behind, origin_of, queries_of
 from .reach import Trajectories
 from .search.scheduler import Resources
-from .sets.hulls import Hull
-from .sets.hybrid import HybridZonotope, SetLike, members_of
-from .sets.queries import Queries
-from .sets.regions import Bounds
+from .support import validate
+from .verification.outcome import Counterexample, Verdict
 
 __all__ = ["bounds", "counterexample", "initial_facets", "reachable", "region", "surface"]
 
 Dims = Sequence[int] | None
 Labels = Sequence[str] | None
-
-
-def _hulls(queries: Queries, dims: Sequence[int], resources: Resources) -> list[Hull]:
-    return queries.hulls(np.equal.outer(dims, range(queries.recipe.dim)).astype(float), resources)
 
 
 def _trajectories(R: Any) -> Trajectories:
@@ -51,15 +46,8 @@ def region(
     An unbounded region is drawn as far as the axes' view goes. ``style`` takes ``color``, ``label``
     and the keywords of a Matplotlib ``PolyCollection``.
     """
-    members, resources = members_of(S, "S"), Resources(time_limit)
-    dims = chosen_dims(dims, members[0].dim)
-    ax = axes_for(ax, len(dims))
-    sets = [member if isinstance(member, HybridZonotope) else visible_part(member, dims, ax) for member in members]
-    hulls = [hull for Z in sets if Z is not None for hull in _hulls(Z._queries, dims, resources)]
-    draw(ax, hulls, style.pop("color", "C0"), style)
-    if labels is not None or not ax.get_xlabel():
-        label_axes(ax, dims, labels)
-    return ax
+    members = [queries_of(each) if isinstance(each, HybridZonotope) else each for each in members_of(S, "S")]
+    return draw_sets(members, dims, ax, labels, time_limit, style)
 
 
 def reachable(
@@ -75,12 +63,12 @@ def reachable(
 
     resources = Resources(time_limit)
     if isinstance(R, Trajectories):  # later steps would only cut the earlier sets into more pieces
-        unrolled = R._origin.unrolled
-        steps = [Queries(unrolled.recipe([state], step)) for step, state in enumerate(unrolled.states)]
+        unrolled = origin_of(R).unrolled
+        steps = [Queries(unrolled.recipe([state], step)) for step, state in enumerate(unrolled.shown)]
     else:
-        steps = [Z._queries for Z in members_of(R, "R") if isinstance(Z, HybridZonotope)]
+        steps = [queries_of(Z) for Z in members_of(R, "R") if isinstance(Z, HybridZonotope)]
     dims = chosen_dims(dims, steps[0].recipe.dim, most=3 if dims is not None else 2)
-    hulls = [_hulls(queries, dims, resources) for queries in steps]
+    hulls = [hulls_in(queries, dims, resources) for queries in steps]
     ax = axes_for(ax, len(dims))
     scale = cm.ScalarMappable(
         colors.Normalize(-0.5, len(steps) - 0.5), colormaps["viridis"].resampled(max(len(steps), 2))
@@ -98,7 +86,7 @@ def initial_facets(
 ) -> Any:
     """Draw the initial set of ``R``, with a facet for each sequence of linear control laws."""
     dims = chosen_dims(dims, _trajectories(R).at(0).dim, most=2)
-    hulls = _hulls(R._queries, dims, Resources(time_limit))
+    hulls = hulls_in(queries_of(R), dims, Resources(time_limit))
     ax = axes_for(ax, len(dims))
     draw(ax, hulls, colour_cycle(len(hulls)), {})
     label_axes(ax, dims, labels)
@@ -120,13 +108,13 @@ def surface(
     """
     from matplotlib import cm, colors
 
-    inputs = F._graph[0].inputs if F._graph else F.dim - 1
+    inputs = network_behind(F)[0].inputs if network_behind(F) else F.dim - 1
     if inputs not in (1, 2):
         raise InputError(
             f"F must be the graph of a network with one or two inputs, but has {inputs}; use region(F, dims)"
         )
-    dims = [*range(inputs), inputs + _validate.integer(output, "output", 0, F.dim - inputs - 1)]
-    hulls = _hulls(F._queries, dims, Resources(time_limit))
+    dims = [*range(inputs), inputs + validate.integer(output, "output", 0, F.dim - inputs - 1)]
+    hulls = hulls_in(queries_of(F), dims, Resources(time_limit))
     heights = np.array([hull.vertices[:, -1].mean() for hull in hulls])
     scale = cm.ScalarMappable(colors.Normalize(heights.min(), heights.max()), "coolwarm")
     labels = labels or [*(name_of(None, index) for index in range(inputs)), *["f(x)"] * (F.dim - inputs)]
@@ -173,9 +161,11 @@ def bounds(
     return ax
 
 
-def counterexample(result: Result | Counterexample, dims: Dims = None, *, ax: Any = None, labels: Labels = None) -> Any:
+def counterexample(
+    result: Verdict | Counterexample, dims: Dims = None, *, ax: Any = None, labels: Labels = None
+) -> Any:
     """Draw the trajectory that violates a ``result``: in the plane of two states, or one state over the steps."""
-    example = result.counterexample if isinstance(result, Result) else result
+    example = result.counterexample if isinstance(result, Verdict) else result
     if not isinstance(example, Counterexample):
         raise InputError("result must be violated, and so have a counterexample")
     dims = chosen_dims(dims, example.states.shape[1], most=2)

@@ -6,26 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from . import _validate
-from ._loop import Loop, Origin, Unrolled, closed_loop, controller_of, source_set
+from .backends.queries import Queries
 from .errors import DomainError, InputError, UndecidedError
-from .networks.network import ReluNetwork
+from .loop.loop import Loop, closed_loop, controller_of, open_loop
+from .loop.unrolling import Origin, Unrolled
+from .model.networks import ReluNetwork
+from .model.sets import HybridZonotope, SetLike, as_regions, from_recipe, members_of, queries_of, recipe_of
 from .search.scheduler import Resources
 from .sets import conditions
-from .sets.hybrid import HybridZonotope, SetLike, as_regions, members_of
-from .sets.queries import Queries
 from .sets.recipe import Recipe
 from .sets.regions import Region
+from .support import validate
+from .verification.dispatch import find
+from .verification.verdicts import Settings
 
 __all__ = ["Trajectories", "backward", "output", "recursive", "stacked"]
 
 
 class Trajectories(HybridZonotope):
     """The set of all trajectories ``[x0; ...; xk]``, as `stacked` returns it."""
-
-    def __init__(self, unrolled: Unrolled) -> None:
-        self._queries = Queries(unrolled.recipe(unrolled.states))
-        self._origin = Origin(unrolled, tuple(range(len(unrolled.states))))
 
     @property
     def steps(self) -> int:
@@ -34,16 +33,23 @@ class Trajectories(HybridZonotope):
 
     def at(self, step: int) -> HybridZonotope:
         """The states at ``step``. It keeps all factors, so its leaves are those of the whole horizon."""
-        step = _validate.integer(step, "step", 0, self.steps)
-        result = HybridZonotope._of(self._recipe.extended(parts=[self._recipe.parts[step]]))
-        result._origin = self._origin._replace(steps=(step,))
-        return result
+        step = validate.integer(step, "step", 0, self.steps)
+        return from_recipe(
+            self._recipe.extended(parts=[self._recipe.parts[step]]), self._origin._replace(steps=(step,))
+        )
 
     def inputs(self) -> HybridZonotope:
         """The set of the controller's outputs ``[u0; ...; u(k-1)]``."""
         if not self.steps:
             raise InputError("a horizon of 0 steps has no inputs")
-        return self._derived(self._recipe.extended(parts=self._origin.unrolled.inputs))
+        return self._derived(
+            self._recipe.extended(parts=[u.vector() for u in self._origin.unrolled.signals["commands"]])
+        )
+
+
+def trajectories_of(unrolled: Unrolled) -> Trajectories:
+    origin = Origin(unrolled, tuple(range(len(unrolled.states))))
+    return from_recipe(unrolled.recipe(unrolled.shown), origin, kind=Trajectories)
 
 
 def stacked(
@@ -57,6 +63,8 @@ def stacked(
     time_limit: float | None = None,
 ) -> Trajectories:
     """The set of all ``[x0; ...; xk]`` with ``x+ = A x + B f(x + v) + c + w`` (Corollary 3).
+
+    Its points are whole trajectories, so it keeps the dependence between the steps.
 
     Each step adds n + 4N continuous generators, N binary ones and n + 3N constraints for N neurons.
 
@@ -74,12 +82,31 @@ def stacked(
     time_limit : float, optional
         Seconds for the check that the loop stays in the domain of ``F``.
 
+    Returns
+    -------
+    Trajectories
+        A hybrid zonotope of dimension n (k + 1).
+
     Raises
     ------
     DomainError
         Where a trajectory leaves the domain of ``F``, and so would be lost.
+
+    References
+    ----------
+    Ortiz, Vellucci, Koeln and Ruths, "Hybrid Zonotopes Exactly Represent ReLU Neural Networks", Corollary 3.
+
+    Examples
+    --------
+    >>> import nnreach as nr
+    >>> from nnreach import plants, reach
+    >>> law = nr.ReluNetwork([[[-0.4, -1]]], [[0]]).clipped(nr.Box(-1, 1))
+    >>> sys, X0 = plants.double_integrator(), nr.Box([2.5, -0.25], [3, 0.25])
+    >>> R = reach.stacked(sys, law, X0, 5)
+    >>> R.dim, R.at(1).bounds().upper.round(6)
+    (12, array([ 2.75, -0.75]))
     """
-    return Trajectories(_unrolled(closed_loop(sys, F, X0, k, disturbance, noise), F, k, time_limit))
+    return trajectories_of(_unrolled(closed_loop(sys, F, X0, k, disturbance, noise), F, k, time_limit))
 
 
 def recursive(
@@ -94,7 +121,27 @@ def recursive(
 ) -> list[HybridZonotope]:
     """The reachable sets ``[R0, ..., Rk]``, each made from the one before (Theorem 2).
 
+    ``R[i+1] = {A x + B u + c : x in R[i], (x, u) in F}``, with any disturbance and noise.
+
     See `stacked` for ``sys``, ``F``, ``X0``, ``k``, ``disturbance``, ``noise`` and ``time_limit``.
+
+    Returns
+    -------
+    list of HybridZonotope
+        They share their factors, so the list may be given to `goal.reached` and the like.
+
+    References
+    ----------
+    Ortiz, Vellucci, Koeln and Ruths, "Hybrid Zonotopes Exactly Represent ReLU Neural Networks", Theorem 2.
+
+    Examples
+    --------
+    >>> import nnreach as nr
+    >>> from nnreach import plants, reach
+    >>> law = nr.ReluNetwork([[[-0.4, -1]]], [[0]]).clipped(nr.Box(-1, 1))
+    >>> sys, X0 = plants.double_integrator(), nr.Box([2.5, -0.25], [3, 0.25])
+    >>> [Z.nb for Z in reach.recursive(sys, law, X0, 2)]
+    [0, 2, 4]
     """
     unrolled = _unrolled(closed_loop(sys, F, X0, k, disturbance, noise), F, k, time_limit)
     return [_states_at(unrolled, step) for step in range(k + 1)]
@@ -105,11 +152,7 @@ def output(F: HybridZonotope | ReluNetwork, X: SetLike, *, time_limit: float | N
 
     Raises `DomainError` where ``X`` is not inside the graph's domain; that check gets ``time_limit`` seconds.
     """
-    controller, _ = controller_of(F)
-    dim = controller.inputs if isinstance(controller, ReluNetwork) else members_of(X, "X")[0].dim
-    if isinstance(controller, HybridZonotope) and controller.dim <= dim:
-        raise InputError(f"F must have more dimensions than the {dim} of X, but has {controller.dim}")
-    return _states_at(_unrolled(Loop(None, controller, source_set(X, "X", dim)), F, 1, time_limit), 1)
+    return _states_at(_unrolled(open_loop(F, X), F, 1, time_limit), 1)
 
 
 def backward(
@@ -125,27 +168,37 @@ def backward(
 ) -> HybridZonotope:
     """The states in ``within`` that are in ``target`` after ``k`` steps.
 
+    That is ``{x[0] in within : x[k] in target}``, the projection of the trajectories that end in the target.
+
     With a ``disturbance`` or ``noise``, these are the states that get there *for some* sequence of
     them, not for all. The states in between need not be in ``within``. See `stacked` for ``sys``,
     ``F`` and ``time_limit``.
+
+    Returns
+    -------
+    HybridZonotope
+
+    Examples
+    --------
+    >>> import nnreach as nr
+    >>> from nnreach import plants, reach
+    >>> law = nr.ReluNetwork([[[-0.4, -1]]], [[0]]).clipped(nr.Box(-1, 1))
+    >>> sys, X0 = plants.double_integrator(), nr.Box([2.5, -0.25], [3, 0.25])
+    >>> round(reach.backward(sys, law, nr.Box([-1, -1], [1, 1]), 5, within=X0).volume(), 6)
+    0.25
     """
     loop = closed_loop(sys, F, within, k, disturbance, noise, "within")
     dim = loop.initial.dim
     targets = members_of(target, "target", dim)
     unrolled = _unrolled(loop, F, k, time_limit)
-    ends = HybridZonotope._of(unrolled.recipe([unrolled.states[0], unrolled.states[-1]]))
-    starts = [ends.intersect(member, np.eye(dim, 2 * dim, dim))._recipe for member in targets]
-    sets = [
-        HybridZonotope._of(r.extended(parts=[r.parts[0] if len(r.parts) == 2 else r.mapped(np.eye(dim))]))
-        for r in starts
-    ]
+    ends = from_recipe(unrolled.recipe([unrolled.shown[0], unrolled.shown[-1]]))
+    starts = [recipe_of(ends.intersect(member, np.eye(dim, 2 * dim, dim))) for member in targets]
+    sets = [from_recipe(r.extended(parts=[r.parts[0] if len(r.parts) == 2 else r.mapped(np.eye(dim))])) for r in starts]
     return sets[0].union(*sets[1:])
 
 
 def _states_at(unrolled: Unrolled, step: int) -> HybridZonotope:
-    result = HybridZonotope._of(unrolled.recipe([unrolled.states[step]], step))
-    result._origin = Origin(unrolled, (step,))
-    return result
+    return from_recipe(unrolled.recipe([unrolled.shown[step]], step), Origin(unrolled, (step,)))
 
 
 def _unrolled(loop: Loop, F: HybridZonotope | ReluNetwork, k: int, time_limit: float | None) -> Unrolled:
@@ -155,23 +208,23 @@ def _unrolled(loop: Loop, F: HybridZonotope | ReluNetwork, k: int, time_limit: f
         return unrolled
     dim, (_, domain) = loop.initial.dim, controller_of(F)
     if domain is None:
-        regions: list[Region] = [hull.polytope() for hull in F._queries.hulls(np.eye(dim, F.dim), resources)]
+        regions: list[Region] = [hull.polytope() for hull in queries_of(F).hulls(np.eye(dim, F.dim), resources)]
     else:
         regions = conditions.with_bridges(as_regions(domain, "F", dim, resources))
     if not regions:
         raise DomainError("F is empty")
     # Bare matrices lose what leaves the domain, so each step is checked before the next one is added.
     for steps in [range(k)] if domain is not None else [range(step, step + 1) for step in range(k)]:
-        measured = [unrolled.measurements[step] for step in steps]
-        recipe = Recipe(tuple(unrolled.blocks[: unrolled.measured_after[steps[-1]]]), tuple(measured))
+        counts, measured = zip(*map(unrolled.measurement, steps), strict=True)
+        recipe = Recipe(tuple(unrolled.blocks[: counts[-1]]), measured)
         condition = conditions.inside(regions, range(0, dim * len(steps), dim))
-        finding = Queries(recipe).decide(condition, None, resources)
+        finding = find(Queries(recipe), condition, Settings(None, resources))
         if finding.witness is not None and finding.witness.violates:
             points = finding.witness.point.reshape(-1, dim)
             step = next(
                 s for s, x in zip(steps, points, strict=True) if not any(region.contains(x) for region in regions)
             )
-            states = unrolled.signal(unrolled.states[: step + 1], finding.witness.values)
+            states = unrolled.values(unrolled.states[: step + 1], finding.witness.values)
             raise DomainError(
                 f"the loop leaves the domain of F at step {step}, where the controller reads "
                 f"{points[step - steps[0]]}; build F over a larger domain, or pass the network itself",

@@ -1,19 +1,12 @@
-"""Certificates as values, and checking them from Python."""
+"""Certificates as values."""
 
 from __future__ import annotations
 
 import hashlib
-import time
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
-from .._files import PathLike, as_path, read_bytes, write_atomically
-from .._printable import printable
-from ..errors import FormatError
+from ..support.files import PathLike, write_atomically
 from . import checker
-
-if TYPE_CHECKING:
-    from ..problem import Problem
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,70 +38,3 @@ class Certificate:
     def save(self, path: PathLike) -> None:
         """Write the certificate to ``path``; a failed write leaves an earlier file as it was."""
         write_atomically(path, self.data)
-
-
-@dataclass(frozen=True)
-class CertificateCheck:
-    """The checker's findings. It is true where every verdict in the certificate is proved.
-
-    Attributes
-    ----------
-    accepted : bool
-    verdicts : dict
-        "holds" or "violated" by the requirements' names; empty unless accepted.
-    text : str
-        What was proved, or why not, in words.
-    sha256 : str
-    seconds : float
-    """
-
-    accepted: bool
-    verdicts: dict[str, str]
-    text: str
-    sha256: str
-    seconds: float
-
-    def __bool__(self) -> bool:
-        return self.accepted
-
-    def __str__(self) -> str:
-        return self.text
-
-
-def check_certificate(
-    certificate: Certificate | PathLike, problem: Problem | PathLike | None = None
-) -> CertificateCheck:
-    """Check a ``certificate``, or the file of one, in exact arithmetic.
-
-    With ``problem``, it must also state that problem's plant, controller, sets and requirements bit
-    for bit. Raises `FormatError` for a file that is not a certificate.
-    """
-    start, name = time.perf_counter(), "the certificate"
-    if not isinstance(certificate, Certificate):
-        name, certificate = str(certificate), Certificate(read_bytes(as_path(certificate), checker.MOST_BYTES))
-    try:
-        document = checker.parse(certificate.data)
-    except checker.Unreadable as error:
-        raise FormatError(f"{name}: {error}") from None
-    stated = None if problem is None else _as_problem(problem)
-    accepted, lines = checker.check(document)
-    if accepted and stated is not None:
-        from .statement import differences
-
-        differing = differences(document, stated._loop, stated.requirements)
-        accepted = not differing
-        lines.append(
-            printable(f"NOT ABOUT {stated.path}: it differs in {', '.join(differing)}.")
-            if differing
-            else printable(f"It states the problem {stated.path} and its controller, bit for bit.")
-        )
-    lines += [f"SHA-256 {certificate.sha256}", "ACCEPTED" if accepted else "REJECTED"]
-    verdicts = {str(entry["name"]): entry["verdict"] for entry in document["requirements"]} if accepted else {}
-    return CertificateCheck(accepted, verdicts, "\n".join(lines), certificate.sha256, time.perf_counter() - start)
-
-
-def _as_problem(problem: Any) -> Problem:
-    from ..formats.problem import load_problem
-    from ..problem import Problem
-
-    return problem if isinstance(problem, Problem) else load_problem(problem)

@@ -7,38 +7,38 @@ from typing import Any
 import numpy as np
 
 from .. import tolerances
-from .._checking import trajectories
-from .._legs import obligations
-from .._results import Result, Subject
-from .._validate import Array
+from ..backends.compiled.proving import posed
 from ..errors import CertificateError
+from ..model.sets import Polytope
 from ..search.jobs import ExplainingJob
 from ..search.program import RELU
 from ..search.relaxation import EMPTY_HINT, NEURON_HINT
 from ..search.scheduler import Resources
 from ..sets import conditions
-from ..sets.hybrid import HybridZonotope
-from ..sets.proving import posed
-from ..sets.regions import Polytope
+from ..support.validate import Array
+from ..verification.legs import obligations
+from ..verification.outcome import Outcome, Subject
+from ..verification.requirement import bridges_of, condition_of, steps_in, tested_regions
+from ..verification.verdicts import Checked
 from . import checker, statement
 
 _MOST_NODES = 10**6
 _MOST_SHIFT = 1000  # tolerances of slack at each leaf, so that the checker's own rounding has room
 
 
-def proof(subject: Subject, result: Result, resources: Resources) -> dict[str, Any]:
+def proof(subject: Subject, result: Outcome, resources: Resources) -> dict[str, Any]:
     """The proof for a result that holds, whichever method found it."""
-    bridges = [statement.inequalities(bridge) | {"joins": joins} for bridge, *joins in subject.requirement._bridges]
+    bridges = [statement.inequalities(bridge) | {"joins": joins} for bridge, *joins in bridges_of(subject.requirement)]
     return ({"bridges": bridges} if bridges else {}) | _trees_or_legs(subject, result, resources)
 
 
-def _trees_or_legs(subject: Subject, result: Result, resources: Resources) -> dict[str, Any]:
+def _trees_or_legs(subject: Subject, result: Outcome, resources: Resources) -> dict[str, Any]:
     loop, requirement = subject
-    if result._route is None:
+    if result.route is None:
         return {"trees": _trees(subject, result.margin or 0.0, resources)}
     # The checker's legs end in polytopes, and so do these: the factors must be the same.
-    legs = [(steps, Polytope(end.H, end.h)) for steps, end in result._route.legs]
-    parts = zip(obligations(loop, requirement, legs), result._route.results, strict=True)
+    legs = [(steps, Polytope(end.H, end.h)) for steps, end in result.route.legs]
+    parts = zip(obligations(loop, requirement, legs), result.route.results, strict=True)
     return {
         "legs": [{"steps": steps, "end": statement.enclosed(end)} for steps, end in legs],
         "parts": [_trees_or_legs(own, part, resources) for own, part in parts],
@@ -47,16 +47,16 @@ def _trees_or_legs(subject: Subject, result: Result, resources: Resources) -> di
 
 def _trees(subject: Subject, margin: float, resources: Resources) -> list[list[Any]]:
     loop, requirement = subject
-    states: HybridZonotope = trajectories(loop, int(requirement.last))
-    starts = [states._recipe.starts[step] for step in requirement._steps]
-    regions, avoids = requirement._tested_regions, requirement.kind == "avoids"
+    states = Checked.of(loop, int(requirement.last)).queries.recipe
+    starts = [states.starts[step] for step in steps_in(requirement)]
+    regions, avoids = tested_regions(requirement), requirement.kind == "avoids"
     if any(not len(region.h) for region in regions):
         raise CertificateError("a region with no finite limit cannot be certified")
-    condition = requirement._condition(starts)
+    condition = condition_of(requirement, starts)
     H = np.vstack([region.H for region in regions])
     row_scales = conditions.row_norms(H) if avoids else np.ones(len(H))
     trees = []
-    for _, objective in posed(states._recipe, condition, resources):
+    for _, objective in posed(states, condition, resources):
         if objective.program.factors > checker.MOST_FACTORS:
             raise CertificateError(f"a proof may have {checker.MOST_FACTORS} free factors at the most")
         with np.errstate(over="ignore"):

@@ -7,18 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from .._loop import Loop
-from .._requirement import Requirement
 from ..errors import CertificateError
-from ..networks.network import ReluNetwork
-from ..sets.hybrid import HybridZonotope
+from ..geometry.polytopes import enclosing_box
+from ..graph.chains import stages_between
+from ..graph.graph import Graph
+from ..graph.operations import AFFINE, RELU
+from ..loop.loop import Loop
 from ..sets.recipe import Bare, Free, Recipe, Union
-from ..sets.regions import Box, Polytope, Region, enclosing_box
+from ..sets.regions import Halfspaces, Intervals, Region
+from ..verification.requirement import Requirement
+
+_DRAWS = ("disturbance", "noise")
 
 
-def members(source: HybridZonotope) -> list[Recipe]:
-    block = source._recipe.only_block
-    return list(block.members) if isinstance(block, Union) else [source._recipe]
+def members(source: Recipe) -> list[Recipe]:
+    block = source.only_block
+    return list(block.members) if isinstance(block, Union) else [source]
 
 
 def generators_of(block: Bare) -> Any:
@@ -30,7 +34,7 @@ def inequalities(region: Region) -> dict[str, Any]:
     return {"H": region.H.tolist(), "h": region.h.tolist()}
 
 
-def enclosed(polytope: Polytope) -> dict[str, Any]:
+def enclosed(polytope: Halfspaces) -> dict[str, Any]:
     """A polytope with a box around it, and the multipliers that show each of the box's faces to be beyond it."""
     from ..search.polytope import maximise_each
 
@@ -45,9 +49,9 @@ def enclosed(polytope: Polytope) -> dict[str, Any]:
 
 def _source(recipe: Recipe, name: str) -> dict[str, Any]:
     block = recipe.only_block
-    if isinstance(block, Free) and isinstance(block.region, Box):
+    if isinstance(block, Free) and isinstance(block.region, Intervals):
         return {"lower": block.box.lower.tolist(), "upper": block.box.upper.tolist()}
-    if isinstance(block, Free) and isinstance(block.region, Polytope):
+    if isinstance(block, Free) and isinstance(block.region, Halfspaces):
         return enclosed(block.region)
     if isinstance(block, Bare) and not any(block.matrices.sizes[1:]):
         generators = generators_of(block)
@@ -61,16 +65,37 @@ def _source(recipe: Recipe, name: str) -> dict[str, Any]:
     raise CertificateError(f"{name} must be given as a box, a polytope or a zonotope to be certified")
 
 
+def _plant(step: Graph) -> dict[str, Any] | None:
+    """A, B and c, where the next state is affine in the state and the commands, plus any disturbance."""
+    following, commands = step.outputs["next"], step.outputs["commands"]
+    if following is commands:
+        return None
+    parts = (step.inputs["state"], commands, *(node for name, node in step.inputs.items() if name == "disturbance"))
+    if following.operation is not AFFINE or following.operands != parts or not following.parameter.exact:
+        raise _beyond_format(step)
+    (A, B, *rest), c, _ = following.parameter
+    if A is None or B is None or any(matrix is not None for matrix in rest):
+        raise _beyond_format(step)
+    return {"A": A.tolist(), "B": B.tolist(), "c": c.tolist()}
+
+
+def _beyond_format(step: Graph) -> CertificateError:
+    other = next((node for node in step.nodes if node.operation not in (AFFINE, RELU)), None)
+    found = "" if other is None else f", but this loop has the operation {other!r}"
+    return CertificateError(f"certificates cover a plant given by A and B under one chain of ReLU layers{found}")
+
+
 def system(loop: Loop) -> dict[str, Any]:
-    if not isinstance(loop.controller, ReluNetwork):
+    if not loop.is_function:
         raise CertificateError("a controller that is known only by the matrices of its graph cannot be certified")
+    stages = stages_between(loop.step.outputs["measured"], loop.step.outputs["commands"])
+    if stages is None:
+        raise _beyond_format(loop.step)
     return {
-        "plant": loop.plant and {key: getattr(loop.plant, key).tolist() for key in "ABc"},
-        "network": [{"W": W.tolist(), "b": b.tolist(), "relu": relu} for W, b, relu in loop.controller._stages],
+        "plant": _plant(loop.step),
+        "network": [{"W": W.tolist(), "b": b.tolist(), "relu": relu} for W, b, relu in stages],
         "initial": [_source(member, "each member of the initial set") for member in members(loop.initial)],
-        "disturbance": loop.disturbance and _source(loop.disturbance._recipe, "the disturbance"),
-        "noise": loop.noise and _source(loop.noise._recipe, "the noise"),
-    }
+    } | {name: _source(loop.draws[name], f"the {name}") if name in loop.draws else None for name in _DRAWS}
 
 
 def requirement(stated: Requirement) -> dict[str, Any]:

@@ -10,23 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
-from .._loop import Loop
-from .._results import Counterexample, Result, Subject
-from .._validate import Array
+from ..backends.queries import Queries
 from ..errors import CertificateError, InputError, UndecidedError
-from ..problem import Problem
+from ..loop.loop import Loop
 from ..search.scheduler import Resources
-from ..sets.queries import Queries
 from ..sets.recipe import Bare, Free, Recipe
+from ..support.validate import Array
+from ..support.version import __version__
+from ..verification.outcome import Counterexample, Outcome, Subject
+from ..verification.specification import Specification, loop_of
 from . import checker, proofs, statement
 from .certificate import Certificate
 
 _SPARE_BITS = 100
 
 
-def certificate_of(result: Result, time_limit: float | None) -> Certificate:
-    subject = result._subject
+def certificate_of(result: Outcome, time_limit: float | None) -> Certificate:
+    subject = result.subject
     if subject is None:
         raise CertificateError(
             "only a requirement on a set that reach returned, or the containment of such a set's states or of a "
@@ -37,17 +37,17 @@ def certificate_of(result: Result, time_limit: float | None) -> Certificate:
     return _certificate("", subject.loop, system, [entry])
 
 
-def certificate_for(problem: Problem, results: Mapping[str, Result], time_limit: float | None) -> Certificate:
-    system, resources, entries = statement.system(problem._loop), Resources(time_limit), []
+def certificate_for(problem: Specification, results: Mapping[str, Outcome], time_limit: float | None) -> Certificate:
+    system, resources, entries = statement.system(loop_of(problem)), Resources(time_limit), []
     for requirement in problem.requirements:
         if requirement.name not in results:
             raise InputError(f"results must come from verify(), but has nothing for {requirement.name!r}")
         try:
-            evidence = _evidence(Subject(problem._loop, requirement), results[requirement.name], system, resources)
+            evidence = _evidence(Subject(loop_of(problem), requirement), results[requirement.name], system, resources)
         except CertificateError as error:
             evidence = {"verdict": "uncertified", "reason": str(error)}
         entries.append(statement.requirement(requirement) | evidence)
-    return _certificate(problem.title, problem._loop, system, entries)
+    return _certificate(problem.title, loop_of(problem), system, entries)
 
 
 def _certificate(title: str, loop: Loop, system: dict[str, Any], entries: list[dict[str, Any]]) -> Certificate:
@@ -73,15 +73,14 @@ def _bits(loop: Loop, system: dict[str, Any], entries: list[dict[str, Any]]) -> 
     bits = _SPARE_BITS + max(0.0, -math.log2(min((abs(side) for side in sides if side), default=1)))
     lengths = [leg["steps"] for entry in entries for leg in entry.get("proof", {}).get("legs", ())]
     lengths += [entry.get("counterexample", {}).get("steps") or entry["last"] or 0 for entry in entries]
-    growth = np.ones(loop.initial.dim)
-    for _ in range(max(lengths) if loop.plant else 0):
-        assert loop.plant is not None
-        growth = np.maximum(np.abs(loop.plant.A) @ growth, growth)
+    growth, gains = np.ones(loop.initial.dim), np.abs(system["plant"]["A"] if system["plant"] else 1.0)
+    for _ in range(max(lengths) if system["plant"] else 0):
+        growth = np.maximum(gains @ growth, growth)
         bits, growth = bits + math.log2(growth.max()), growth / growth.max()
     return min(math.ceil(bits), checker.MOST_BITS)
 
 
-def _evidence(subject: Subject, result: Result, system: dict[str, Any], resources: Resources) -> dict[str, Any]:
+def _evidence(subject: Subject, result: Outcome, system: dict[str, Any], resources: Resources) -> dict[str, Any]:
     if result.verdict == "violated" and result.counterexample is not None:
         evidence = {"verdict": "violated", "counterexample": _counterexample(subject, result.counterexample)}
         entry = statement.requirement(subject.requirement) | evidence
@@ -106,9 +105,12 @@ def _counterexample(subject: Subject, example: Counterexample) -> dict[str, Any]
     member = min(range(len(members)), key=lambda index: starts[index][0])
     points = [starts[member][1]]
     for step in range(steps):
-        for source, values in ((loop.noise, example.noise), (loop.disturbance, example.disturbances)):
+        for source, values in (
+            (loop.draws.get("noise"), example.noise),
+            (loop.draws.get("disturbance"), example.disturbances),
+        ):
             if source is not None and values is not None:
-                points.append(_inside(source._recipe, values[step])[1])
+                points.append(_inside(source, values[step])[1])
     return {"member": member, "steps": steps, "points": [point.tolist() for point in points]}
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from dataclasses import asdict
 
-from ..certificates.certificate import check_certificate
+from ..api.checking import check_certificate
 from .common import print_json, say
 
 

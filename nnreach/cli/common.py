@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _validate
-from .._files import write_atomically
-from .._printable import printable
 from ..errors import InputError
+from ..support import validate
+from ..support.files import write_atomically
+from ..support.printable import printable
 
 JSON_VERSION = 1
 _CONNECT_SECONDS = 10
@@ -69,7 +69,7 @@ def print_table(
 def computing(options: Namespace) -> Iterator[dict[str, Any]]:
     """The keywords that the options stand for, with a Dask client for as long as it is needed."""
     if options.time_limit is not None:
-        _validate.positive(options.time_limit, "--time-limit")
+        validate.positive(options.time_limit, "--time-limit")
     keywords = {
         "method": options.method or ("milp" if options.solver else "search"),
         "solver": options.solver,
@@ -107,7 +107,7 @@ def check_outputs(inputs: Iterable[str], **outputs: str | None) -> None:
 
 
 def save_figure(figure: Any, name: str | Path) -> None:
-    from .._figures import rendered
+    from ..presentation.figures import rendered
 
     write_atomically(name, rendered(figure, Path(name).suffix[1:].lower()))
 

@@ -12,13 +12,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import mpc, plants, plot
-from .._files import write_atomically
-from ..certificates.certificate import check_certificate
-from ..formats.problem import load_problem
-from ..networks.training import train
-from ..problem import Problem
-from ..sets.hybrid import HybridZonotope
-from ..sets.regions import Box
+from ..api.checking import check_certificate
+from ..api.problem import Problem
+from ..api.problem_file import load_problem
+from ..model.sets import Box, HybridZonotope
+from ..model.training import train
+from ..support.files import write_atomically
 from .common import make_folder, save_figure, say
 from .verify import print_results
 

@@ -8,7 +8,7 @@ from argparse import Namespace
 import numpy as np
 
 from ..errors import AssumptionWarning
-from ..formats.networks import load_network
+from ..model.loading import load_network
 from .common import print_json, print_table, say
 
 

@@ -8,10 +8,10 @@ from argparse import Namespace
 from importlib.resources import files
 from pathlib import Path
 
-from .._files import write_atomically
-from .._printable import printable
 from ..errors import InputError
-from ..networks.network import ReluNetwork
+from ..model.networks import ReluNetwork
+from ..support.files import write_atomically
+from ..support.printable import printable
 from .common import make_folder, say
 
 

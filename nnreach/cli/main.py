@@ -12,11 +12,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
 
-from .. import __version__
-from .._printable import printable
 from ..errors import NNReachError, UndecidedError
-
-HOLDS, VIOLATED, BAD_INPUT, UNKNOWN, FAULT, INTERRUPTED = 0, 1, 2, 3, 4, 130
+from ..support.printable import printable
+from ..support.version import __version__
+from .status import BAD_INPUT, FAULT, INTERRUPTED, UNKNOWN
 
 
 def _add_problem_options(command: argparse.ArgumentParser) -> None:

@@ -7,15 +7,16 @@ from argparse import Namespace
 from contextlib import suppress
 from typing import Any
 
-from .. import _text, reach
-from .._legs import bounds_in_time
-from .._progress import progress_bar
+from .. import reach
+from ..api.problem import Problem
+from ..api.problem_file import load_problem
 from ..errors import InputError, UndecidedError
-from ..formats.problem import load_problem
-from ..problem import Problem
+from ..presentation import text
 from ..search.scheduler import Resources
+from ..support.progress import progress_bar
+from ..verification.legs import bounds_in_time
 from .common import check_outputs, computing, print_json, print_table, save_figure, say
-from .main import HOLDS, UNKNOWN
+from .status import HOLDS, UNKNOWN
 
 _STATES_A_TABLE = 3
 _MOST_STATES = 12
@@ -51,7 +52,7 @@ def run(options: Namespace) -> int:
         say("Exact bounds" if bounds.exact else "Outer bounds: the time limit was reached")
         _print_bounds(problem, lower, upper)
     if options.plot:
-        from .._figures import overview
+        from ..presentation.figures import overview
 
         save_figure(overview(problem, bounds), options.plot)
     return HOLDS if bounds.exact and (pieces is not None or options.no_count) else UNKNOWN
@@ -70,7 +71,7 @@ def _print_bounds(problem: Problem, lower: Any, upper: Any) -> None:
     if shown < problem.plant.n:
         say(f"--json gives all {problem.plant.n} states.")
     if problem.sampled:
-        say(_text.SAMPLED)
+        say(text.SAMPLED)
 
 
 def _backward(problem: Problem, options: Namespace, keywords: dict[str, Any], clock: Resources) -> int:
@@ -105,11 +106,11 @@ def _backward(problem: Problem, options: Namespace, keywords: dict[str, Any], cl
     else:
         some = ", for some disturbance" if problem.disturbance or problem.noise else ""
         say(f"The initial states that are in the region of {target.name!r} at step {steps}{some}:")
-        say("  none" if box is None else f"  within {_text.region(box, problem.names, problem.units)}")
+        say("  none" if box is None else f"  within {text.region(box, problem.names, problem.units)}")
         if volume is not None:
             say(f"  volume {volume:.6g}")
     if options.plot:
-        from .._figures import starts_figure
+        from ..presentation.figures import starts_figure
 
         save_figure(
             starts_figure(problem, {f"in {target.name} at step {steps}": starts}, "C2", seconds()), options.plot

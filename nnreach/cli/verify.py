@@ -9,16 +9,17 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from .. import _text
-from .._printable import printable
-from .._progress import progress_bar
-from .._results import Result, Share
+from ..api.problem import Problem
+from ..api.problem_file import load_problem
+from ..api.result import Result
 from ..errors import CertificateError
-from ..formats.problem import load_problem
-from ..problem import Problem
+from ..presentation import text
 from ..search.scheduler import Resources
+from ..support.printable import printable
+from ..support.progress import progress_bar
+from ..verification.outcome import Share
 from .common import check_outputs, computing, print_json, print_table, save_figure, say
-from .main import HOLDS, UNKNOWN, VIOLATED
+from .status import HOLDS, UNKNOWN, VIOLATED
 
 _MOST_STATES = 12
 _LEAST_SECONDS = 0.5  # for the evidence of verdicts that were reached in time
@@ -62,9 +63,10 @@ def run(options: Namespace) -> int:
     if options.report:
         problem.write_report(options.report, results, options.certificate)
     if options.plot:
-        from .._figures import failing_starts
+        from ..presentation.figures import starts_figure
 
-        save_figure(failing_starts(problem, violated, min(60, seconds())), options.plot)
+        parts = {f"starts that violate {name}": result.violating_set() for name, result in violated.items()}
+        save_figure(starts_figure(problem, parts, "C3", min(60, seconds())), options.plot)
     for name in filter(None, () if options.json else (options.certificate, options.report, options.plot)):
         say(f"Wrote {name}")
     verdicts = {result.verdict for result in results.values()}
@@ -74,7 +76,7 @@ def run(options: Namespace) -> int:
 def print_results(problem: Problem, results: Mapping[str, Result], shares: Mapping[str, Share]) -> None:
     say(problem.title)
     rows = [
-        (each.name, _text.demand(each), result.verdict, _text.margin(result), _text.remark(result))
+        (each.name, text.demand(each), result.verdict, text.margin(result), text.remark(result))
         for each, result in zip(problem.requirements, results.values(), strict=True)
     ]
     print_table(("requirement", "asks", "verdict", "margin", "remark"), rows, numbers=[3], verdicts=2)
@@ -94,9 +96,9 @@ def print_results(problem: Problem, results: Mapping[str, Result], shares: Mappi
             say(f"  {shares[name]} of the initial set violates it")
         if result.invariant:
             say()
-            say(f"The box for {name!r}: {_text.region(result.invariant.set, problem.names, problem.units)}")
+            say(f"The box for {name!r}: {text.region(result.invariant.set, problem.names, problem.units)}")
     if problem.sampled:
-        say(_text.SAMPLED)
+        say(text.SAMPLED)
 
 
 def _as_json(problem: Problem, results: Mapping[str, Result], shares: Mapping[str, Share]) -> dict[str, Any]:

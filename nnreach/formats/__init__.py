@@ -1,1 +1,1 @@
-"""One module a file format. The public names are exported by ``nnreach`` itself."""
+"""One module a file format. They read and write graphs, matrices and tables."""

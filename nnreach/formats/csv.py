@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _validate, limits
-from .._files import decode, read_bytes, reading
-from .._validate import Array
+from .. import limits
 from ..errors import FormatError
+from ..support import validate
+from ..support.files import decode, read_bytes, reading
+from ..support.validate import Array
 from .extras import assume
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
@@ -106,7 +107,7 @@ def _cells(text: str) -> tuple[list[Row], str]:
 
 def _without_labels(rows: list[Row]) -> tuple[list[Row], list[str], list[str]]:
     """The rows of numbers, the column of names before them, and the header above them, below any title."""
-    indexed, header = False, []
+    indexed, header = False, list[str]()
     while rows and not any(_LOOKS_NUMERIC.match(cell) for cell in rows[0][1]):
         is_units = header and all(re.fullmatch(r"([\[(].*[\])])?", cell) for cell in rows[0][1])
         indexed, header, rows = not rows[0][1][0], header if is_units else rows[0][1], rows[1:]
@@ -143,4 +144,4 @@ def _numbers(rows: list[Row], delimiter: str) -> Array:
             if not _NUMBER.fullmatch(cell.replace(",", ".")):
                 raise FormatError(f"line {number}: {cell[:40]!r} is not a finite number")
         matrix.append([float(cell.replace(",", ".")) for cell in cells])
-    return _validate.matrix(matrix, "the matrix")
+    return validate.matrix(matrix, "the matrix")

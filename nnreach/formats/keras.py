@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from .._files import decode, open_archive, read_bytes
 from ..errors import FormatError
-from ..networks.network import ReluNetwork
+from ..graph.graph import Graph
+from ..support.files import decode, open_archive, read_bytes
 from .extras import assume
 from .hdf5 import open_hdf5, text
 from .tracing import Tensor
@@ -31,13 +31,13 @@ _GROUP_NAMES = {"Dense": "dense", "BatchNormalization": "batch_normalization", "
 _LEAKY_SLOPE = 0.2  # of the activation named "leaky_relu"
 
 
-def load_archive(data: bytes) -> ReluNetwork:
+def load_archive(data: bytes) -> Graph:
     archive = open_archive(data)
     limits.require_at_most(archive.getinfo("config.json").file_size, limits.TEXT_BYTES, "the architecture's size")
     return _build(json.loads(archive.read("config.json")), open_hdf5(archive.read("model.weights.h5")))
 
 
-def load_h5(data: bytes, path: Path, architecture: Path | None) -> ReluNetwork:
+def load_h5(data: bytes, path: Path, architecture: Path | None) -> Graph:
     file = open_hdf5(data)
     if "model_config" in file.attrs and architecture is None:
         return _build(json.loads(text(file.attrs["model_config"])), file)
@@ -105,7 +105,7 @@ def _chain(model: dict[str, Any]) -> list[dict[str, Any]]:
     return layers
 
 
-def _build(model: dict[str, Any], file: Any) -> ReluNetwork:
+def _build(model: dict[str, Any], file: Any) -> Graph:
     layers = _chain(model)
     stored = _stored_weights(file, layers)
     if not any("module" in layer for layer in layers):

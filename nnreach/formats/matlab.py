@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import limits
 from ..errors import FormatError
-from ..networks.network import ReluNetwork
+from ..graph.graph import Graph
 from .extras import require_harmless
 from .tracing import Activations, layered
 
@@ -97,7 +97,7 @@ def others(found: dict[str, Any], scope: dict[str, Any], used: Sequence[str]) ->
     return outside | {name: value for name, value in scope.items() if name not in used}
 
 
-def load_network(data: bytes, activations: Activations | None) -> ReluNetwork:
+def load_network(data: bytes, activations: Activations | None) -> Graph:
     found = variables(data)
     for weights, biases, default in (("W", "b", None), ("Ws", "bs", "relu")):
         if scope := holding(found, weights, biases):

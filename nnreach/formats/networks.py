@@ -7,9 +7,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._files import PathLike, as_path, read_bytes, reading, write_atomically
 from ..errors import FormatError, InputError
-from ..networks.network import ReluNetwork
+from ..graph.chains import Stage
+from ..graph.graph import Graph
+from ..support.files import PathLike, as_path, read_bytes, reading, write_atomically
 from . import matlab, nnet, npz, objects, state_dicts
 from .tracing import Activations
 
@@ -28,30 +29,9 @@ _KINDS = {
 _WITH_ACTIVATIONS = (".onnx", ".h5", ".hdf5", ".keras", ".nnet")
 
 
-def load_network(
-    source: Any,
-    activations: str | Sequence[str] | None = None,
-    *,
-    layers: Sequence[str] | None = None,
-    architecture: PathLike | None = None,
-) -> ReluNetwork:
-    """Read a network exactly, or refuse it with the name of what is not supported.
-
-    Parameters
-    ----------
-    source : path, torch.nn.Sequential, state dict, or scikit-learn MLP
-        A file is told by its ending: .onnx, .h5, .keras, .mat, .nnet, .npz, .safetensors, .pt or .pth.
-        No code from a file is ever run.
-    activations : str or sequence of str, optional
-        For sources that do not state them: one name for all hidden layers, or one for each layer.
-        The names are "relu", "linear", "relu6", "hardtanh" and "leaky_relu(slope)".
-    layers : sequence of str, optional
-        The Linear layers of a state dict, in the order in which they run.
-    architecture : path, optional
-        The JSON file for Keras weights; by default, the one of the same name.
-    """
-    if isinstance(source, ReluNetwork):
-        return source
+def read_network(
+    source: Any, activations: Activations | None, layers: Sequence[str] | None, architecture: PathLike | None
+) -> Graph:
     if isinstance(source, Mapping):
         tensors, extras = state_dicts.from_checkpoint(source)
         arrays = {key: objects.as_array(value) for key, value in tensors.items()}
@@ -83,7 +63,7 @@ def load_network(
 
 def _parse(
     data: bytes, path: Path, activations: Activations | None, layers: Sequence[str] | None, architecture: Path | None
-) -> ReluNetwork:
+) -> Graph:
     ending = path.suffix.lower()
     if ending == ".onnx":
         from . import onnx
@@ -112,13 +92,13 @@ def _parse(
     )
 
 
-def save_network(network: ReluNetwork, path: PathLike, float32: bool) -> None:
+def save_network(layers: Sequence[Stage], path: PathLike, float32: bool) -> None:
     ending = as_path(path).suffix.lower()
     if ending == ".onnx":
         from . import onnx
 
-        write_atomically(path, onnx.dump(network, "float32" if float32 else "float64"))
+        write_atomically(path, onnx.dump(layers, "float32" if float32 else "float64"))
     elif ending == ".npz" and not float32:
-        write_atomically(path, npz.dump_network(network))
+        write_atomically(path, npz.dump_network(layers))
     else:
         raise InputError(f"path must end in .onnx{'' if float32 else ' or .npz'}, but is {path}")

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._files import decode
-from .._validate import Array
 from ..errors import FormatError
-from ..networks.network import ReluNetwork
+from ..graph.graph import Graph
+from ..support.files import decode
+from ..support.validate import Array
 from .tracing import Tensor
 
 
@@ -18,7 +18,7 @@ def _numbers(number: int, line: str) -> Array:
         raise FormatError(f"line {number} is not a list of numbers with commas between them: {line[:40]!r}") from None
 
 
-def load(data: bytes) -> ReluNetwork:
+def load(data: bytes) -> Graph:
     text = decode(data, only_numbers_matter=True)
     lines = (
         (n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip() and not line.lstrip().startswith("//")

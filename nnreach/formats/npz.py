@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import io
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .. import limits
-from .._files import open_archive
 from ..errors import FormatError
-from ..networks.network import ReluNetwork
+from ..graph.chains import Stage
+from ..graph.graph import Graph
+from ..support.files import open_archive
 from .tracing import Activations, layered
 from .versions import require_version
 
@@ -42,7 +44,7 @@ def packed(contents: dict[str, Any]) -> bytes:
     return buffer.getvalue()
 
 
-def load_network(found: dict[str, Any], activations: Activations | None) -> ReluNetwork:
+def load_network(found: dict[str, Any], activations: Activations | None) -> Graph:
     """``W0, b0, W1, b1, ...``, with a ReLU after all layers but the last unless stated otherwise."""
     require_version(found.pop("format_version", 1), NETWORK_VERSION)
     expected = [f"{kind}{index}" for index in range(sum(name.startswith("W") for name in found)) for kind in "Wb"]
@@ -55,8 +57,8 @@ def load_network(found: dict[str, Any], activations: Activations | None) -> Relu
     )
 
 
-def dump_network(network: ReluNetwork) -> bytes:
+def dump_network(layers: Sequence[Stage]) -> bytes:
     contents: dict[str, Any] = {"format_version": NETWORK_VERSION}
-    for index, (weights, bias) in enumerate(zip(network.weights, network.biases, strict=True)):
+    for index, (weights, bias, _) in enumerate(layers):
         contents |= {f"W{index}": weights, f"b{index}": bias}
     return packed(contents)

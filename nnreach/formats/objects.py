@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import FormatError
-from ..networks.network import ReluNetwork
+from ..graph.graph import Graph
 from .tracing import Tensor
 
 
@@ -20,7 +20,7 @@ def _torch_layers(module: Any) -> Iterator[tuple[str, Any]]:
     """The layers in order, by the exact class: a subclass or a hook could compute anything."""
     kind = type(module)
     runs_in_order = getattr(kind.forward, "__qualname__", "") == "Sequential.forward"
-    if module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module):
+    if any(vars(module).get(name) for name in ("_forward_hooks", "_forward_pre_hooks", "forward")):
         raise FormatError(f"the {kind.__name__} module has hooks, which cannot be verified")
     if runs_in_order:
         for child in module:
@@ -32,7 +32,7 @@ def _torch_layers(module: Any) -> Iterator[tuple[str, Any]]:
         )
 
 
-def from_torch(model: Any) -> ReluNetwork:
+def from_torch(model: Any) -> Graph:
     layers = list(_torch_layers(model))
     widths = (getattr(layer, "in_features", None) or getattr(layer, "num_features", None) for _, layer in layers)
     tensor = Tensor.of([next(filter(None, widths), 1)])
@@ -61,7 +61,7 @@ def from_torch(model: Any) -> ReluNetwork:
     return tensor.network()
 
 
-def from_sklearn(model: Any) -> ReluNetwork:
+def from_sklearn(model: Any) -> Graph:
     """An MLPRegressor, alone or in a pipeline behind standard and min-max scalers."""
     *scalers, mlp = [step for _, step in model.steps] if hasattr(model, "steps") else [model]
     if not hasattr(mlp, "coefs_"):

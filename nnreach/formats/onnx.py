@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,12 @@ import numpy as np
 import onnx
 from onnx import TensorProto, external_data_helper, helper, numpy_helper
 
-from .. import __version__, limits
-from .._files import read_bytes
+from .. import limits
 from ..errors import FormatError, LimitError
-from ..networks.network import ReluNetwork
+from ..graph.chains import Stage
+from ..graph.graph import Graph
+from ..support.files import read_bytes
+from ..support.version import __version__
 from .tracing import Tensor
 
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
@@ -289,7 +291,7 @@ def _run(node: Any, known: dict[str, Any], folder: Path, batch: int) -> Any:
     return result
 
 
-def _trace(graph: Any, known: dict[str, Any], folder: Path, batch: int) -> ReluNetwork:
+def _trace(graph: Any, known: dict[str, Any], folder: Path, batch: int) -> Graph:
     for node in graph.node:
         known[node.output[0]] = _run(node, known, folder, batch)
     if len(graph.output) != 1 or not isinstance(known[graph.output[0].name], Tensor):
@@ -297,7 +299,7 @@ def _trace(graph: Any, known: dict[str, Any], folder: Path, batch: int) -> ReluN
     return known[graph.output[0].name].network()
 
 
-def load(data: bytes, folder: Path) -> ReluNetwork:
+def load(data: bytes, folder: Path) -> Graph:
     model = onnx.load_model_from_string(data)
     graph = model.graph
     if not graph.node or not model.opset_import:
@@ -321,14 +323,14 @@ def load(data: bytes, folder: Path) -> ReluNetwork:
     return _trace(graph, constants | {inputs[0].name: Tensor.of([max(sizes[0], 1), *sizes[1:]])}, folder, 1)
 
 
-def dump(network: ReluNetwork, dtype: Any) -> bytes:
+def dump(layers: Sequence[Stage], dtype: Any) -> bytes:
     nodes, tensors, current = [], [], "x"
-    for index, (weights, bias) in enumerate(zip(network.weights, network.biases, strict=True)):
+    for index, (weights, bias, _) in enumerate(layers):
         tensors += [
             numpy_helper.from_array(weights.astype(dtype), f"W{index}"),
             numpy_helper.from_array(bias.astype(dtype), f"b{index}"),
         ]
-        last = index == len(network.weights) - 1
+        last = index == len(layers) - 1
         nodes.append(
             helper.make_node("Gemm", [current, f"W{index}", f"b{index}"], ["u" if last else f"v{index}"], transB=1)
         )
@@ -337,7 +339,7 @@ def dump(network: ReluNetwork, dtype: Any) -> bytes:
     kind = helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
     ends = [
         [helper.make_tensor_value_info(name, kind, ["batch", size])]
-        for name, size in (("x", network.inputs), ("u", network.outputs))
+        for name, size in (("x", layers[0].weights.shape[1]), ("u", len(layers[-1].bias)))
     ]
     graph = helper.make_graph(nodes, "controller", *ends, tensors)
     opsets = [helper.make_opsetid("", 14)]

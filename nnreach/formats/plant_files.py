@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _validate
-from .._files import read_bytes, reading
 from ..errors import FormatError
+from ..support import validate
+from ..support.files import read_bytes, reading
 from . import csv, matlab, npz
 from .extras import assume
 
@@ -44,7 +44,7 @@ def read(path: Path, names: Sequence[str] | None) -> dict[str, Any]:
         others = matlab.others(found, scope, ("A", "B", "c"))
         _require_harmless({key: value for key, value in others.items() if key not in _SAMPLING_TIMES}, names)
         stored = {key: scope[key] for key in ("A", "B", "c") if key in scope}
-        times = {_validate.vector(others[key], key, 1).item() for key in _SAMPLING_TIMES if key in others}
+        times = {validate.vector(others[key], key, 1).item() for key in _SAMPLING_TIMES if key in others}
         if len(times) > 1:
             raise FormatError("its dt and its Ts differ")
         return stored | ({"dt": min(times)} if times and min(times) >= 0 else {})

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import difflib
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from .._requirement import KINDS
 from ..errors import FormatError
 from .versions import require_version
 
+Kind = Literal["reached", "stays", "avoids", "eventually"]
 Numbers = Any  # a number, a list, a list of rows, or the name of a CSV file
 
 
@@ -30,7 +30,7 @@ class RegionTable(ConvexTable):
 
 class RequirementTable(RegionTable):
     name: str | None = None
-    kind: Literal["reached", "stays", "avoids", "eventually"]
+    kind: Kind
     step: int | None = None
     steps: list[Any] | None = None
 
@@ -98,7 +98,7 @@ def _message(error: Any) -> str:
     if error["type"] == "missing":
         return f"the key {key!r} is missing{where}"
     if error["type"] == "literal_error":
-        return f"unknown kind {error['input']!r}{where}{_suggestion(error['input'], KINDS)}"
+        return f"unknown kind {error['input']!r}{where}{_suggestion(error['input'], get_args(Kind))}"
     if key == "requirement":
         return "write each requirement under [[requirement]], with double brackets"
     expected = "should be a table" if error["type"] == "model_type" else error["msg"].removeprefix("Input ")

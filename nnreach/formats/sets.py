@@ -10,11 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from .. import limits
-from .._files import PathLike, as_path, decode, read_bytes, reading, write_atomically
 from ..errors import FormatError
-from ..sets import matrices, operations
-from ..sets.hybrid import HybridZonotope
+from ..sets import matrices
 from ..sets.matrices import Matrices
+from ..support.files import PathLike, as_path, decode, read_bytes, reading, write_atomically
 from . import matlab, npz
 from .versions import require_version
 
@@ -30,8 +29,7 @@ def _ending(path: PathLike) -> str:
     return ending
 
 
-def load_set(path: PathLike) -> HybridZonotope:
-    """Read a hybrid zonotope from ``path``: .npz (our own format), .mat (zonoLAB) or .json (ZonoOpt)."""
+def read_set(path: PathLike) -> Matrices:
     ending, data = _ending(path), read_bytes(as_path(path))
     with reading(as_path(path), _KINDS[ending]):
         if ending == ".json":
@@ -60,13 +58,13 @@ def _own(parts: Matrices) -> bytes:
     return npz.packed(contents)
 
 
-def _from_own(found: dict[str, Any]) -> HybridZonotope:
+def _from_own(found: dict[str, Any]) -> Matrices:
     if str(found.get("format")) != "nnreach-set":
         raise FormatError("this archive is not a set saved by nnreach")
     require_version(found["format_version"], SET_VERSION)
     fields = ("shape", "rows", "columns", "values")
     Gc, Gb, Ac, Ab = (_from_entries(*(found[f"{name}_{field}"] for field in fields)) for name in _SPARSE)
-    return HybridZonotope(Gc, Gb, found["c"], Ac, Ab, found["b"])
+    return matrices.validated(Gc, Gb, found["c"], Ac, Ab, found["b"])
 
 
 def _zonolab(parts: Matrices) -> bytes:
@@ -81,12 +79,12 @@ def _zonolab(parts: Matrices) -> bytes:
     return buffer.getvalue()
 
 
-def _from_zonolab(found: dict[str, Any]) -> HybridZonotope:
+def _from_zonolab(found: dict[str, Any]) -> Matrices:
     require_version(found.get("nnreach_format_version", 1), SET_VERSION)
     if scope := matlab.holding(found, "Gc", "Gb", "c", "Ac", "Ab", "b"):
-        return HybridZonotope(*(scope[name] for name in Matrices._fields))
+        return matrices.validated(*(scope[name] for name in Matrices._fields))
     if (scope := matlab.holding(found, "G", "c")) and ("A" in scope) == ("b" in scope):
-        return HybridZonotope(scope["G"], None, scope["c"], scope.get("A"), None, scope.get("b"))
+        return matrices.validated(scope["G"], None, scope["c"], scope.get("A"), None, scope.get("b"))
     raise FormatError(
         f"expected the matrices Gc, Gb, c, Ac, Ab and b, or G and c with or without A and b, but found "
         f"{', '.join(found) or 'nothing'}; save a zonoLAB object's matrices, not the object"
@@ -109,7 +107,7 @@ def _zonoopt(parts: Matrices) -> bytes:
     return json.dumps(contents).encode()
 
 
-def _from_zonoopt(found: dict[str, Any]) -> HybridZonotope:
+def _from_zonoopt(found: dict[str, Any]) -> Matrices:
     require_version(found.get("nnreach_format_version", 1), SET_VERSION)
     if found["class"] not in ("HybZono", "ConZono", "Zono", "Point", "EmptySet") or not isinstance(
         found["zero_one_form"], bool
@@ -121,5 +119,5 @@ def _from_zonoopt(found: dict[str, Any]) -> HybridZonotope:
     )
     parts = matrices.validated(Gc, Gb, found["c"], Ac, Ab, found["b"])
     if found["class"] == "EmptySet":
-        return HybridZonotope._of(operations.empty(len(parts.c)))
-    return HybridZonotope(*(matrices.from_unit_interval(*parts) if found["zero_one_form"] else parts))
+        return matrices.empty(len(parts.c))
+    return matrices.from_unit_interval(*parts) if found["zero_one_form"] else parts

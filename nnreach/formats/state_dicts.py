@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from .._files import open_archive
 from ..errors import FormatError
-from ..networks.network import ReluNetwork
+from ..graph.graph import Graph
+from ..support.files import open_archive
 from .extras import assume, require_harmless
 from .tracing import Activations, layered
 
@@ -184,7 +184,7 @@ def network(
     activations: Activations | None,
     layers: Sequence[str] | None,
     ordered: bool,
-) -> ReluNetwork:
+) -> Graph:
     """``ordered`` says whether the keys still have the order in which the model declared them."""
     if activations is None:
         raise FormatError('a state dict does not hold its activations; state them, as in activations="relu"')

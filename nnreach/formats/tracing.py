@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import _validate, limits
-from .._validate import Array
+from .. import limits
 from ..errors import FormatError
-from ..networks.network import ReluNetwork, Stage, clip_stages
+from ..graph.chains import Stage, chained, clip_stages
+from ..graph.graph import Graph, port
+from ..support import validate
+from ..support.validate import Array
 
 _CLIPS = {
     "relu6": (0.0, 6.0),
@@ -61,9 +63,9 @@ class Tensor:
 
     def dense(self, weights: Any, bias: Any = 0.0) -> Tensor:
         """A layer on the last axis; ``weights`` are outputs by inputs."""
-        matrix = _validate.matrix(weights, "a layer's weights", columns=self.shape[-1])
+        matrix = validate.matrix(weights, "a layer's weights", columns=self.shape[-1])
         limits.require_at_most(len(matrix), limits.LAYER_WIDTH, "the width of a layer")
-        offset = _validate.vector(bias, "a layer's bias", len(matrix)) if np.ndim(bias) else bias
+        offset = validate.vector(bias, "a layer's bias", len(matrix)) if np.ndim(bias) else bias
         return Tensor(self.stages, self.slopes @ matrix.T, self.constant @ matrix.T + offset)
 
     def normalised(self, mean: Any, variance: Any, scale: Any = 1.0, offset: Any = 0.0) -> Tensor:
@@ -71,8 +73,8 @@ class Tensor:
         return self.shifted(-mean).scaled(scale / np.sqrt(variance)).shifted(offset)
 
     def _stage(self, relu: bool) -> Stage:
-        weights = _validate.array(self.slopes.reshape(len(self.slopes), -1).T, "a layer's weights")
-        return Stage(weights, _validate.array(self.constant.ravel(), "a layer's bias"), relu)
+        weights = validate.array(self.slopes.reshape(len(self.slopes), -1).T, "a layer's weights")
+        return Stage(weights, validate.array(self.constant.ravel(), "a layer's bias"), relu)
 
     def relu(self) -> Tensor:
         return Tensor.of(self.shape, (*self.stages, self._stage(True)))
@@ -113,14 +115,15 @@ class Tensor:
             "leaky_relu(slope), which are exact in ReLUs"
         )
 
-    def network(self) -> ReluNetwork:
-        return ReluNetwork._of([*self.stages, self._stage(False)])
+    def network(self) -> Graph:
+        x = port(self.stages[0].weights.shape[1] if self.stages else len(self.slopes))
+        return Graph({"x": x}, {"y": chained([*self.stages, self._stage(False)], x)})
 
 
 Activations = str | Sequence[str]
 
 
-def layered(weights: Sequence[Any], biases: Sequence[Any], activations: Activations) -> ReluNetwork:
+def layered(weights: Sequence[Any], biases: Sequence[Any], activations: Activations) -> Graph:
     """Dense layers with one activation for all hidden ones, one for each hidden one, or one for each."""
     if not weights or len(weights) != len(biases):
         raise FormatError(f"expected as many biases as weight matrices, but found {len(biases)} and {len(weights)}")
@@ -131,10 +134,10 @@ def layered(weights: Sequence[Any], biases: Sequence[Any], activations: Activati
         max(max(np.shape(W), default=1) for W in weights), limits.LAYER_WIDTH, "the width of a layer"
     )
     limits.require_at_most(sum(map(np.size, biases[:-1])), limits.NEURONS, "the number of neurons")
-    first = _validate.matrix(weights[0], "the first layer's weights", rows=np.size(biases[0]))
+    first = validate.matrix(weights[0], "the first layer's weights", rows=np.size(biases[0]))
     tensor = Tensor.of([first.shape[1]])
     for index, (matrix, bias, name) in enumerate(zip(weights, biases, [*names, "linear"], strict=False)):
-        offset = _validate.vector(bias, f"the bias of layer {index + 1}")
-        matrix = _validate.matrix(matrix, f"the weights of layer {index + 1}", len(offset), tensor.shape[0])
+        offset = validate.vector(bias, f"the bias of layer {index + 1}")
+        matrix = validate.matrix(matrix, f"the weights of layer {index + 1}", len(offset), tensor.shape[0])
         tensor = tensor.dense(matrix, offset).activated(str(name))
     return tensor.network()

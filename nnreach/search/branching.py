@@ -1,4 +1,4 @@
-"""Choose where to cut a region whose relaxation is too loose."""
+"""Choose where to cut a cell whose relaxation is too loose."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from .forms import Forms, entry_of, form_of, tiled
 from .lanes import Pointer, absolute_dot, at, clear, kernel
 from .program import RELU, Code
 from .relaxation import FRONTIER, Enclosure, noise_of
-from .simplex import WORK, Region, copy_linear
+from .simplex import WORK, Cell, copy_linear
 
 _NEURON_ADVANTAGE = 2.0  # a neuron's cut removes its gap, while halving a factor only shrinks gaps
 _LEAST_SHARE = 1 / 12  # halving a factor with less of the blame than this is hopeless
@@ -43,9 +43,7 @@ def _trace_influence(code: Code, forms: Forms, enclosure: Enclosure, last: int, 
 
 
 @kernel
-def choose_cut(
-    code: Code, forms: Forms, region: Region, enclosure: Enclosure, last: int, index: int, cut: Pointer
-) -> int:
+def choose_cut(code: Code, forms: Forms, cell: Cell, enclosure: Enclosure, last: int, index: int, cut: Pointer) -> int:
     """Write the cut that should tighten a node most. Returns the factor that it halves, or 0.
 
     Each neuron costs its gap times its influence on the node. Cutting along the neuron saves that
@@ -56,19 +54,19 @@ def choose_cut(
     frontier = enclosure.marks[FRONTIER]
     _trace_influence(code, forms, enclosure, max(last, frontier), index if last >= frontier else -1)
     blame = cut
-    clear(blame, region.width)
+    clear(blame, cell.width)
     nearest = best = (-1.0, frontier, frontier)  # the saving, layer and index of the best neuron to cut along
     cost_of_all, unstable = 0.0, 0
     for layer in range(frontier, max(last, frontier) + 1):
         spec = code.layers[layer]
-        region.counts[WORK] += spec.size * spec.size
+        cell.counts[WORK] += spec.size * spec.size
         for node in range(spec.size if spec.kind == RELU else 0):
             neuron = enclosure.neurons[spec.node + node]
             if neuron.gap == 0:
                 continue
             form, cost = form_of(forms, layer, node), neuron.gap * abs(neuron.influence)
-            reach = absolute_dot(form, region.radius, region.width)
-            noise = max(noise_of(region, enclosure, form, forms.places[layer].columns) - neuron.gap, 0.0)
+            reach = absolute_dot(form, cell.radius, cell.width)
+            noise = max(noise_of(cell, enclosure, form, forms.places[layer].columns) - neuron.gap, 0.0)
             if noise > 0:
                 cost *= (reach / (reach + noise)) ** 2  # the rest is the fault of earlier neurons
             saving = cost * neuron.removable if cost > 0 else 0.0
@@ -78,10 +76,10 @@ def choose_cut(
             unstable += 1
             if reach > 0:
                 cost_of_all += cost
-                for column in range(1, region.factors + 1):
-                    blame[column] += cost / reach * abs(form[column]) * region.radius[column]
+                for column in range(1, cell.factors + 1):
+                    blame[column] += cost / reach * abs(form[column]) * cell.radius[column]
     axis = 1
-    for column in range(2, region.factors + 1):
+    for column in range(2, cell.factors + 1):
         if blame[column] > blame[axis]:
             axis = column
     crowd = unstable * blame[axis] / cost_of_all if cost_of_all > 0 else 0.0
@@ -89,11 +87,11 @@ def choose_cut(
     worthwhile = (
         blame[axis] > max(_NEURON_ADVANTAGE * saving, _LEAST_SHARE * cost_of_all) and crowd >= _CROWD_FOR_HALVING
     )
-    if worthwhile and region.radius[axis] > _LEAST_RADIUS:
-        clear(cut, region.width)
-        cut[0], cut[axis] = -region.centre[axis], 1.0
+    if worthwhile and cell.radius[axis] > _LEAST_RADIUS:
+        clear(cut, cell.width)
+        cut[0], cut[axis] = -cell.centre[axis], 1.0
         return axis
     node = code.layers[best_layer].node + best_index
-    copy_linear(region, cut, 1 / forms.slope[node], form_of(forms, best_layer, best_index))
+    copy_linear(cell, cut, 1 / forms.slope[node], form_of(forms, best_layer, best_index))
     cut[0] = enclosure.neurons[node].constant
     return 0

@@ -1,4 +1,4 @@
-"""Test a claim on one region.
+"""Test a claim on one cell.
 
 A claim is a list of clauses that must all hold. A clause holds where one of its options does, and an
 option where each of its rows has a slack, ``offset + sign * node``, of at least the clause's level.
@@ -13,10 +13,10 @@ import numpy as np
 from .. import tolerances
 from .forms import Forms, form_of, size_of
 from .lanes import Pointer, absolute_dot, dot, inlined, kernel
-from .program import Code
+from .program import Code, Floats, Integers, Records
 from .relaxation import ROW_HINT, Enclosure, linear_maximum, noise_of
 from .rounding import drift_of
-from .simplex import WORK, Region, copy_linear, maximise
+from .simplex import WORK, Cell, copy_linear, maximise
 
 _SPLIT = tolerances.SPLIT
 _WORTHWHILE = 0.3  # of a row's range, that a cut along it must settle while neurons are still relaxed
@@ -38,13 +38,13 @@ class Claim(NamedTuple):
     it meets, so the search minimises it; any other clause is proved at its level or refuted.
     """
 
-    clauses: Any
+    clauses: Records  # (size) of CLAUSE
     size: int
     groups: int
-    options: Any  # the first row of each option, then the number of rows
-    rows: Any
-    levels: Any  # of each group, then minus the most tolerances of rounding by which one fell
-    witness: Any  # the factors at which a level last fell
+    options: Integers  # (options + 1): the first row of each option, then the number of rows
+    rows: Records  # (rows) of ROW
+    levels: Floats  # (groups + 1): of each group, then minus their most rounding, in tolerances
+    witness: Floats  # (factors): the factors at which a level last fell
     growth: float  # see tolerances.GROWTH
 
 
@@ -56,41 +56,41 @@ def uncovered_rounding(code: Code, forms: Forms, row: Any) -> float:
 
 
 @inlined
-def _allowance(code: Code, forms: Forms, region: Region, enclosure: Enclosure, claim: Claim, row: Any) -> float:
+def _allowance(code: Code, forms: Forms, cell: Cell, enclosure: Enclosure, claim: Claim, row: Any) -> float:
     form = form_of(forms, row.layer, row.index)
-    noise = noise_of(region, enclosure, form, forms.places[row.layer].columns)
-    return abs(row.sign) * (noise + claim.growth * size_of(form, region.width)) + uncovered_rounding(code, forms, row)
+    noise = noise_of(cell, enclosure, form, forms.places[row.layer].columns)
+    return abs(row.sign) * (noise + claim.growth * size_of(form, cell.width)) + uncovered_rounding(code, forms, row)
 
 
 @kernel
 def least_slack(
-    code: Code, forms: Forms, region: Region, enclosure: Enclosure, claim: Claim, number: int, level: float
+    code: Code, forms: Forms, cell: Cell, enclosure: Enclosure, claim: Claim, number: int, level: float
 ) -> float:
     """A lower bound on a row's slack, no tighter than ``level`` needs: inf if empty, -inf if unknown."""
     row = claim.rows[number]
     form = form_of(forms, row.layer, row.index)
-    base = row.offset - _allowance(code, forms, region, enclosure, claim, row)
-    slack = base + row.sign * dot(form, region.centre, region.width)
-    slack -= abs(row.sign) * absolute_dot(form, region.radius, region.width)
-    region.counts[WORK] += 4 * region.width
+    base = row.offset - _allowance(code, forms, cell, enclosure, claim, row)
+    slack = base + row.sign * dot(form, cell.centre, cell.width)
+    slack -= abs(row.sign) * absolute_dot(form, cell.radius, cell.width)
+    cell.counts[WORK] += 4 * cell.width
     if not abs(slack) < np.inf:
         return -np.inf
     if slack < level:
-        slack = base - linear_maximum(region, enclosure, -row.sign, form, base - level, np.int64(ROW_HINT), number)
+        slack = base - linear_maximum(cell, enclosure, -row.sign, form, base - level, np.int64(ROW_HINT), number)
     return slack if slack == slack else -np.inf
 
 
 @kernel
-def keep_witness(region: Region, claim: Claim) -> None:
-    for column in range(1, region.factors + 1):
-        claim.witness[column - 1] = region.point[column]
+def keep_witness(cell: Cell, claim: Claim) -> None:
+    for column in range(1, cell.factors + 1):
+        claim.witness[column - 1] = cell.point[column]
 
 
 @kernel
 def _room_above(
     code: Code,
     forms: Forms,
-    region: Region,
+    cell: Cell,
     enclosure: Enclosure,
     claim: Claim,
     number: int,
@@ -100,17 +100,17 @@ def _room_above(
     """Write the cut that keeps a row's slack at ``level``, and return by how much it can be beaten."""
     row = claim.rows[number]
     form = form_of(forms, row.layer, row.index)
-    blur = row.tie + _SPLIT * abs(row.sign) * size_of(form, region.width)
-    copy_linear(region, cut, -row.sign, form)
-    cut[0] += level + blur + _allowance(code, forms, region, enclosure, claim, row) - row.offset
-    return maximise(region, -1.0, cut, 0.0) - blur
+    blur = row.tie + _SPLIT * abs(row.sign) * size_of(form, cell.width)
+    copy_linear(cell, cut, -row.sign, form)
+    cut[0] += level + blur + _allowance(code, forms, cell, enclosure, claim, row) - row.offset
+    return maximise(cell, -1.0, cut, 0.0) - blur
 
 
 @kernel
 def test_options(
     code: Code,
     forms: Forms,
-    region: Region,
+    cell: Cell,
     enclosure: Enclosure,
     claim: Claim,
     number: int,
@@ -129,14 +129,14 @@ def test_options(
             if row.layer >= known:
                 weakest, weakest_slack, share = index, -np.inf, 0.0
                 break
-            slack = least_slack(code, forms, region, enclosure, claim, index, level - row.tie)
+            slack = least_slack(code, forms, cell, enclosure, claim, index, level - row.tie)
             if slack == np.inf:
                 return VOID, index
             if slack >= level - row.tie:
                 continue
             if slack < weakest_slack:
                 weakest, weakest_slack = index, slack
-            room = _room_above(code, forms, region, enclosure, claim, index, level, cut)
+            room = _room_above(code, forms, cell, enclosure, claim, index, level, cut)
             share *= room / (room + level - slack) if room > 0 else 0.0
             if share == 0 and exact:
                 break
@@ -147,9 +147,9 @@ def test_options(
         if share > best_share:
             best_cut, best_share = weakest, share
     if best_cut >= 0:
-        _room_above(code, forms, region, enclosure, claim, np.int64(best_cut), level, cut)
+        _room_above(code, forms, cell, enclosure, claim, np.int64(best_cut), level, cut)
         return CUT_ALONG_ROW, best_cut
-    if exact and nearest >= 0:  # every option is below its level on the whole region
-        least_slack(code, forms, region, enclosure, claim, np.int64(nearest), np.inf)
-        keep_witness(region, claim)
+    if exact and nearest >= 0:  # every option is below its level on the whole cell
+        least_slack(code, forms, cell, enclosure, claim, np.int64(nearest), np.inf)
+        keep_witness(cell, claim)
     return REFUTED if exact else OPEN, nearest

@@ -1,4 +1,4 @@
-"""The affine forms of a program's nodes on one region, computed layer by layer."""
+"""The affine forms of a program's nodes on one cell, computed layer by layer."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import tolerances
 from .lanes import Pointer, absolute_sum, add_scaled, at, fused, inlined, kernel, leading, load, padded, spread, store
-from .program import LANES, SOURCE, TILE, Code
+from .program import LANES, SOURCE, TILE, Code, Floats, Integers, Records
 
 _OFFSET = tolerances.OFFSET
 
@@ -18,15 +18,15 @@ PLACE = np.dtype([(name, np.int64) for name in ("offset", "stride", "columns", "
 class Forms(NamedTuple):
     """One form a node, stacked layer after layer, so that going deeper leaves earlier layers intact."""
 
-    values: Any
+    values: Floats  # (capacity)
     capacity: int
-    places: Any  # of each layer; columns beyond ``columns`` are zero up to a whole vector
-    slope: Any  # of each node; 0 where it is switched off, and its form is then ignored
-    live: Any
-    stop: Any  # set from another thread to end the kernel
+    places: Records  # (depth) of PLACE: of each layer; columns beyond ``columns`` are zero up to a whole vector
+    slope: Floats  # (nodes): of each node; 0 where it is switched off, and its form is then ignored
+    live: Integers  # (2 x widest layer)
+    stop: Integers  # (1): set from another thread to end the kernel
     drift: int  # columns after the factors, for rounding.py
-    error: Any  # of each node
-    scratch: Any
+    error: Floats  # (nodes): of each node
+    scratch: Floats  # (2 drift + 1, drift)
 
 
 def new_forms(code: Code, width: int, spare: int, stop: Any, drift: int = 0) -> Forms:

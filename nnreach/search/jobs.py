@@ -1,7 +1,7 @@
 """Slices of a search, as values that any thread or process can run.
 
-A job takes some open regions, works on them for a budget, and returns what it found together with
-the regions that are still open. Nothing else passes between workers.
+A job takes some open branches, works on them for a budget, and returns what it found together with
+the branches that are still open. Nothing else passes between workers.
 """
 
 from __future__ import annotations
@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._validate import Array
 from ..errors import UndecidedError
+from ..support.validate import Array
 from . import clock
 from .clauses import Claim
 from .deciding import decide, new_path
@@ -20,7 +20,7 @@ from .forms import new_forms
 from .listing import OVERFLOWED, PAUSED, TOO_DEEP, list_pieces, new_walk
 from .program import RELU, Code, Program
 from .relaxation import HINTS, new_enclosure
-from .simplex import CUTS, WORK, Region, new_region
+from .simplex import CUTS, WORK, Cell, new_cell
 
 MOST_CUTS = 4096
 UNLIMITED = 2**62
@@ -37,8 +37,8 @@ class Slice(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Cell:
-    """An open region of a proof: the cuts that lead to it, and the factor that each halves, or 0."""
+class Branch:
+    """An open branch of a proof: the cuts that lead to its cell, and the factor that each halves, or 0."""
 
     cuts: Array
     axes: Any
@@ -65,10 +65,10 @@ class _Job:
         self.capacity = self.base + MOST_CUTS
         self.pass_work = program.starts[-1] * int(self.code.layers["size"].max()) * self.width
 
-    def _region(self) -> Region:
-        region = new_region(self.code.factors, self.width, self.capacity + 1)
-        region.cuts[: self.restrictions.size] = self.restrictions.ravel()
-        return region
+    def _cell(self) -> Cell:
+        cell = new_cell(self.code.factors, self.width, self.capacity + 1)
+        cell.cuts[: self.restrictions.size] = self.restrictions.ravel()
+        return cell
 
 
 def _flag(stop: Any) -> Any:
@@ -84,7 +84,7 @@ class Piece(NamedTuple):
 
 
 class ListingJob(_Job):
-    """List pieces. Regions and pieces are paths: bytes of 0 and 1, one for each split."""
+    """List pieces. Branches and pieces are paths: bytes of 0 and 1, one for each split."""
 
     def __init__(self, program: Program) -> None:
         super().__init__(program)
@@ -93,7 +93,7 @@ class ListingJob(_Job):
     def _memory(self, room: int, stop: Any) -> tuple[Any, ...]:
         return (
             new_forms(self.code, self.width, 0, _flag(stop)),
-            self._region(),
+            self._cell(),
             new_walk(self.width, self.capacity, room),
         )
 
@@ -102,30 +102,30 @@ class ListingJob(_Job):
 
     def run(self, paths: list[bytes], _: None, budget: int, stop: Any = None) -> Slice:
         """Finds the pieces' paths, each closed by the byte 2."""
-        forms, region, walk = self._memory(_PATH_BYTES, stop)
+        forms, cell, walk = self._memory(_PATH_BYTES, stop)
         paths = list(paths)
-        while paths and region.counts[WORK] <= budget and walk.counts[1] <= walk.room and not forms.stop[0]:
+        while paths and cell.counts[WORK] <= budget and walk.counts[1] <= walk.room and not forms.stop[0]:
             path = paths.pop()
             walk.sides[: len(path)] = np.frombuffer(path, np.uint8)
-            status = list_pieces(self.code, forms, region, walk, self.base, len(path), budget)
+            status = list_pieces(self.code, forms, cell, walk, self.base, len(path), budget)
             _raise_for(status)
             if forms.stop[0]:
                 paths.append(path)
             elif status == PAUSED:
                 sides = walk.sides[: walk.counts[0]].tobytes()
                 paths += [sides[:depth] + b"\1" for depth in range(len(path), len(sides)) if not sides[depth]]
-        return Slice(walk.found[: walk.counts[1]].tobytes(), paths, int(region.counts[WORK]))
+        return Slice(walk.found[: walk.counts[1]].tobytes(), paths, int(cell.counts[WORK]))
 
     def piece(self, path: bytes, layers: list[int]) -> Piece:
         """Follow a piece's path again, and return the forms of ``layers`` on it."""
-        forms, region, walk = self._memory(0, None)
+        forms, cell, walk = self._memory(0, None)
         walk.sides[: len(path)] = np.frombuffer(path, np.uint8)
-        _raise_for(list_pieces(self.code, forms, region, walk, self.base, len(path), 0))
+        _raise_for(list_pieces(self.code, forms, cell, walk, self.base, len(path), 0))
         columns, specs = self.code.factors + 1, self.code.layers
         offsets, sizes = forms.places["offset"][layers], specs["size"][layers]
         values = [forms.values[start : start + size * self.width] for start, size in zip(offsets, sizes, strict=True)]
         return Piece(
-            region.cuts[: region.counts[CUTS] * self.width].reshape(-1, self.width)[:, :columns].copy(),
+            cell.cuts[: cell.counts[CUTS] * self.width].reshape(-1, self.width)[:, :columns].copy(),
             forms.slope[np.repeat(specs["kind"], specs["size"]) == RELU] > 0,
             np.concatenate(values).reshape(-1, self.width)[:, :columns],
         )
@@ -141,12 +141,12 @@ class Aim:
 
 
 class DecidingJob(_Job):
-    """Prove a claim. Regions are cells."""
+    """Prove a claim."""
 
     def __init__(self, program: Program, claim: Claim) -> None:
         super().__init__(program)
         self.claim = claim
-        self.roots = [Cell(np.empty((0, self.width)), np.empty(0, np.int64))]
+        self.roots = [Branch(np.empty((0, self.width)), np.empty(0, np.int64))]
 
     def _memory(self, levels: Array, hint_room: int, stop: Any) -> tuple[Any, ...]:
         claim = self.claim._replace(levels=np.append(levels, 0.0), witness=np.zeros(self.code.factors))
@@ -155,49 +155,49 @@ class DecidingJob(_Job):
         # Exact layers too keep room for symbols that they turn out not to need.
         spare = _SPARE_NUMBERS + int(((sizes + 4) * (sizes + 8)).sum())
         forms = new_forms(self.code, self.width, min(spare, 16 * _SPARE_NUMBERS), _flag(stop), self.code.states)
-        return self.code, forms, self._region(), enclosure, claim, new_path(self.width, self.capacity)
+        return self.code, forms, self._cell(), enclosure, claim, new_path(self.width, self.capacity)
 
     def prepare(self) -> None:
         clock.load(decide, lambda: (*self._memory(np.zeros(1), 0, None), 0, 0, 0.0, 0))
 
-    def _descend(self, memory: tuple[Any, ...], cell: Cell, aim: Aim, budget: int) -> list[Cell]:
-        path, start = memory[-1], len(cell)
-        path.depth[0], path.cuts[:start] = start, cell.cuts
-        path.forks["axis"][:start], path.forks["pending"][:start] = cell.axes, 0
+    def _descend(self, memory: tuple[Any, ...], branch: Branch, aim: Aim, budget: int) -> list[Branch]:
+        path, start = memory[-1], len(branch)
+        path.depth[0], path.cuts[:start] = start, branch.cuts
+        path.forks["axis"][:start], path.forks["pending"][:start] = branch.axes, 0
         status = decide(*memory, self.base, budget, float(aim.floor), aim.settle_depth)
         _raise_for(status)
         if status != PAUSED:
             return []
         cuts, forks = path.cuts[: path.depth[0]].copy(), path.forks[: path.depth[0]].copy()
         others = [
-            Cell(np.vstack([cuts[:depth], -cuts[depth]]), forks["axis"][: depth + 1])
+            Branch(np.vstack([cuts[:depth], -cuts[depth]]), forks["axis"][: depth + 1])
             for depth in np.flatnonzero(forks["pending"])
         ]
-        return [*others, Cell(cuts, forks["axis"])]
+        return [*others, Branch(cuts, forks["axis"])]
 
-    def run(self, cells: list[Cell], aim: Aim, budget: int, stop: Any = None) -> Slice:
+    def run(self, branches: list[Branch], aim: Aim, budget: int, stop: Any = None) -> Slice:
         """Finds the new levels, the factors at which one last fell, and how far rounding blurred them."""
         memory = self._memory(aim.levels, 0, stop)
-        _, forms, region, _, claim, _ = memory
-        cells = list(cells)
-        while cells and region.counts[WORK] <= budget and claim.levels[0] >= aim.floor and not forms.stop[0]:
-            cells += self._descend(memory, cells.pop(), aim, budget)
-        return Slice((claim.levels[:-1], claim.witness, -claim.levels[-1]), cells, int(region.counts[WORK]))
+        _, forms, cell, _, claim, _ = memory
+        branches = list(branches)
+        while branches and cell.counts[WORK] <= budget and claim.levels[0] >= aim.floor and not forms.stop[0]:
+            branches += self._descend(memory, branches.pop(), aim, budget)
+        return Slice((claim.levels[:-1], claim.witness, -claim.levels[-1]), branches, int(cell.counts[WORK]))
 
 
 class ExplainingJob(DecidingJob):
-    """Examine one cell at a time, from the first layer on, and keep the multipliers."""
+    """Examine one branch at a time, from the first layer on, and keep the multipliers."""
 
     def __init__(self, program: Program, claim: Claim) -> None:
         super().__init__(program, claim)
         self.prepare()
         self._kept = self._memory(np.zeros(1), 2**22, None)
 
-    def explain(self, cell: Cell) -> tuple[list[Cell], Array, dict[int, float]]:
-        """The two halves of a cell, or else the hints that close it at level zero and the relaxed nodes' slopes."""
+    def explain(self, branch: Branch) -> tuple[list[Branch], Array, dict[int, float]]:
+        """The two halves of a branch, or else the hints that close it at level zero and the relaxed nodes' slopes."""
         _, forms, _, enclosure, claim, _ = self._kept
         enclosure.neurons["gap"] = enclosure.neurons["flat"] = 0
-        halves = self._descend(self._kept, cell, Aim(claim.levels), -1)
+        halves = self._descend(self._kept, branch, Aim(claim.levels), -1)
         if claim.levels[0] < 0:
             raise UndecidedError("the margin is too small for a proof")
         if enclosure.marks[HINTS] > enclosure.hint_room:

@@ -2,7 +2,7 @@
 
 Affine forms are short, so a loop over one is all overhead. Here a form is padded to whole vectors,
 which LLVM lowers to whatever the processor has. Pointers spare the kernels reference counts and
-index wrapping; the Python caller owns the arrays and keeps them alive.
+index wrapping; the Python caller owns the arrays and keeps them alive. With NUMBA_BOUNDSCHECK=1 they are checked.
 """
 
 from __future__ import annotations
@@ -14,19 +14,22 @@ from pathlib import Path
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import config, njit, types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_builtin, lower_getattr_generic, models, register_model
 
+from . import checked
 from .program import LANES
 
 Pointer = Any
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 _INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
-_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[1] / "tolerances.py"]
-_FINGERPRINT = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:10]
+_SOURCES = [*sorted(Path(__file__).parent.rglob("*.py")), Path(__file__).parents[1] / "tolerances.py"]
+_FINGERPRINT = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:10] + "_checked" * bool(
+    config.BOUNDSCHECK
+)
 
 kernel: Callable[[Any], Any] = njit(**_INTERNAL)
 inlined: Callable[[Any], Any] = njit(forceinline=True, **_INTERNAL)
@@ -67,6 +70,8 @@ def _record_at(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
 
 
 def _pointer_to(array: Any) -> Any:
+    if config.BOUNDSCHECK:
+        return checked.Checked(array.dtype)
     return (_Records if isinstance(array.dtype, types.Record) else types.CPointer)(array.dtype)
 
 
@@ -81,9 +86,19 @@ def _keep_loops_plain(builder: Any) -> None:
     builder.function.attributes.add("optsize")
 
 
-def _address(builder: Any, pointer: Any, offset: Any) -> Any:
+def _address(context: Any, builder: Any, pointer: Any, offset: Any) -> Any:
     _keep_loops_plain(builder)
-    return builder.bitcast(builder.gep(pointer, [offset]), _VECTOR.as_pointer())
+    entry = (
+        checked.address(context, builder, pointer, offset, LANES)
+        if config.BOUNDSCHECK
+        else builder.gep(pointer, [offset])
+    )
+    return builder.bitcast(entry, _VECTOR.as_pointer())
+
+
+def _start_of(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    array = context.make_array(kind)(context, builder, value)
+    return checked.around(context, builder, _pointer_to(kind), array) if config.BOUNDSCHECK else array.data
 
 
 class _Reference(types.Type):
@@ -126,7 +141,7 @@ def pointers(_: Any, record: Any) -> Any:
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         values = [
-            context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
+            _start_of(context, builder, kind, value) if isinstance(kind, types.Array) else value
             for kind, value in zip(record, cgutils.unpack_tuple(builder, arguments[0]), strict=True)
         ]
         return cgutils.alloca_once_value(builder, context.make_tuple(builder, target, values))
@@ -137,13 +152,15 @@ def pointers(_: Any, record: Any) -> Any:
 @primitive
 def at(_: Any, pointer: Any, offset: Any) -> Any:
     """The pointer moved on by ``offset`` entries."""
+    if config.BOUNDSCHECK:
+        return pointer(pointer, types.int64), lambda _, builder, __, a: checked.moved(builder, *a)
     return pointer(pointer, types.int64), lambda _, builder, __, a: builder.gep(a[0], [a[1]])
 
 
 @primitive
 def load(_: Any, pointer: Any, offset: Any) -> Any:
     """The vector that starts at ``pointer[offset]``."""
-    return _lanes(pointer, types.int64), lambda _, b, __, a: b.load(_address(b, *a), align=8)
+    return _lanes(pointer, types.int64), lambda c, b, __, a: b.load(_address(c, b, *a), align=8)
 
 
 @primitive
@@ -151,7 +168,7 @@ def store(_: Any, pointer: Any, offset: Any, value: Any) -> Any:
     """Write a vector from ``pointer[offset]`` on."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(builder, *arguments[:2]), align=8)
+        builder.store(arguments[2], _address(context, builder, *arguments[:2]), align=8)
         return context.get_dummy_value()
 
     return types.none(pointer, types.int64, _lanes), generate

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import tolerances
-from .._validate import Array
-from .jobs import UNLIMITED, Aim, Cell, DecidingJob
+from ..support.validate import Array
+from .jobs import UNLIMITED, Aim, Branch, DecidingJob
 from .objective import Objective
 from .scheduler import Resources, explore
 
@@ -21,7 +21,7 @@ _GRID = 2.0**-42  # of a row's scale; hides the last bits, which depend on the o
 
 @dataclass
 class Levels:
-    """The levels that are proved outside the open cells, and the factors at which the first one fell."""
+    """The levels that are proved outside the open branches, and the factors at which the first one fell."""
 
     values: Array
     floor: float = -np.inf
@@ -43,10 +43,10 @@ class Levels:
         return bool(self.values[0] < self.floor)
 
 
-def settle(job: DecidingJob, cells: list[Cell], levels: Levels) -> Array:
-    """Out of time: lower the levels to what the open cells' relaxations give, or to -inf."""
+def settle(job: DecidingJob, branches: list[Branch], levels: Levels) -> Array:
+    """Out of time: lower the levels to what the open branches' relaxations give, or to -inf."""
     settled = Levels(levels.values, settle_depth=0)
-    if explore(job, cells, settled, Resources(_SETTLING_SECONDS, workers=1)):
+    if explore(job, branches, settled, Resources(_SETTLING_SECONDS, workers=1)):
         return np.full(len(levels.values), -np.inf)
     return settled.values
 
@@ -64,12 +64,12 @@ def minima(objective: Objective, resources: Resources, budget: float = math.inf)
     each = np.arange(len(objective.rows) + 1)
     job = DecidingJob(objective.program, objective.claim(each, each, each[:-1], 0.0, 0.0))
     levels = Levels(objective.slacks.min(axis=1, initial=np.inf))
-    cells = explore(job, job.roots, levels, resources, budget)
-    exact, share = not cells, objective.share_outside(cells) if cells else 1.0
-    if cells and budget < math.inf:
+    branches = explore(job, job.roots, levels, resources, budget)
+    exact, share = not branches, objective.share_outside(branches) if branches else 1.0
+    if branches and budget < math.inf:
         levels.settle_depth = _SETTLING_DEPTH
-        cells = explore(job, cells, levels, resources)
-    values = settle(job, cells, levels) if cells else levels.values
+        branches = explore(job, branches, levels, resources)
+    values = settle(job, branches, levels) if branches else levels.values
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         grid = _GRID * 2.0 ** np.floor(np.log2(objective.scale))
         rounded = np.round(values / grid) * grid

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import tolerances
 from .forms import Forms, compute_layer, entry_of, form_of, size_of, tiled
 from .lanes import Pointer, absolute_dot, at, clear, dot, entry, inlined, kernel, pointers, set_scaled
-from .program import ASSUME, LANES, RELU, Code
-from .simplex import CUTS, WORK, Region, add_cut, maximise, reset_box
+from .program import ASSUME, LANES, RELU, Bytes, Code, Floats, Integers, Records
+from .simplex import CUTS, WORK, Cell, add_cut, maximise, reset_box
 
 _SLIVER, _OFFSET = tolerances.SLIVER, tolerances.OFFSET
 _FEW_FACTORS = 4  # up to here, shrinking the box after a split saves more programs than it costs
@@ -28,13 +28,13 @@ class Walk(NamedTuple):
     """
 
     capacity: int
-    splits: Any
-    sides: Any
-    boxes: Any  # centre and radius before each split
-    axis: Any
-    found: Any  # paths, each closed by the byte 2
+    splits: Records  # (capacity) of SPLIT
+    sides: Bytes  # (capacity)
+    boxes: Floats  # (capacity, 2, width): centre and radius before each split
+    axis: Floats  # (width)
+    found: Bytes  # (room + capacity + 1): paths, each closed by the byte 2
     room: int
-    counts: Any  # the depth, and the bytes in ``found``
+    counts: Integers  # (2): the depth, and the bytes in ``found``
 
 
 def new_walk(width: int, capacity: int, room: int) -> Walk:
@@ -69,24 +69,24 @@ def _term_size(code: Code, forms: Forms, layer: int, index: int, width: int) -> 
 
 
 @kernel
-def _phase(code: Code, forms: Forms, region: Region, layer: int, index: int, likely: int) -> int:
+def _phase(code: Code, forms: Forms, cell: Cell, layer: int, index: int, likely: int) -> int:
     form = form_of(forms, layer, index)
     sign = 1.0 if likely == _ON else -1.0
-    against = maximise(region, -sign, form, 0.0)
+    against = maximise(cell, -sign, form, 0.0)
     if against <= 0:
         return likely if against > -np.inf else _EMPTY
-    along = maximise(region, sign, form, 0.0)
+    along = maximise(cell, sign, form, 0.0)
     if not (against < np.inf and along < np.inf):
         return _NOT_FINITE
-    if along <= 0 or min(along, against) <= _SLIVER * _term_size(code, forms, layer, index, region.width):
+    if along <= 0 or min(along, against) <= _SLIVER * _term_size(code, forms, layer, index, cell.width):
         return likely if along > against else 1 - likely
     return _BOTH
 
 
 @inlined
-def _skip_stable(forms: Forms, region: Region, layer: int, first: int, size: int, slope: Pointer) -> int:
+def _skip_stable(forms: Forms, cell: Cell, layer: int, first: int, size: int, slope: Pointer) -> int:
     """Set the slopes of neurons as if the box decided them, and return the first that it does not."""
-    rows, centre, radius, width = form_of(forms, layer, 0), region.centre, region.radius, region.width
+    rows, centre, radius, width = form_of(forms, layer, 0), cell.centre, cell.radius, cell.width
     for index in range(first, size):
         form = at(rows, index * width)
         if width == LANES:  # spares the loops
@@ -100,76 +100,76 @@ def _skip_stable(forms: Forms, region: Region, layer: int, first: int, size: int
 
 
 @kernel
-def _shrink_box(region: Region, walk: Walk) -> None:
-    """Fit the box to the region, so that the interval test settles most neurons."""
-    for column in range(1, region.factors + 1):
-        clear(walk.axis, region.width)
+def _shrink_box(cell: Cell, walk: Walk) -> None:
+    """Fit the box to the cell, so that the interval test settles most neurons."""
+    for column in range(1, cell.factors + 1):
+        clear(walk.axis, cell.width)
         walk.axis[column] = 1.0
-        high, low = maximise(region, 1.0, walk.axis, -np.inf), -maximise(region, -1.0, walk.axis, -np.inf)
+        high, low = maximise(cell, 1.0, walk.axis, -np.inf), -maximise(cell, -1.0, walk.axis, -np.inf)
         if low <= high:
-            region.centre[column], region.radius[column] = (high + low) / 2, (high - low) / 2
+            cell.centre[column], cell.radius[column] = (high + low) / 2, (high - low) / 2
 
 
 @kernel
-def _enter_side(code: Code, forms: Forms, region: Region, walk: Walk, depth: int) -> None:
+def _enter_side(code: Code, forms: Forms, cell: Cell, walk: Walk, depth: int) -> None:
     split, side = walk.splits[depth], walk.sides[depth]
-    region.counts[CUTS] = split.cuts
-    add_cut(region, -1.0 if side else 1.0, form_of(forms, split.layer, split.index))
+    cell.counts[CUTS] = split.cuts
+    add_cut(cell, -1.0 if side else 1.0, form_of(forms, split.layer, split.index))
     forms.slope[code.layers[split.layer].node + split.index] = side
-    if region.factors <= _FEW_FACTORS:
-        _shrink_box(region, walk)
+    if cell.factors <= _FEW_FACTORS:
+        _shrink_box(cell, walk)
 
 
 @kernel
-def _assume(code: Code, forms: Forms, region: Region, layer: int, index: int) -> int:
+def _assume(code: Code, forms: Forms, cell: Cell, layer: int, index: int) -> int:
     """Keep the part where a node is at most zero. Touching counts, since sets are closed."""
     form = form_of(forms, layer, index)
-    slack = _SLIVER * _term_size(code, forms, layer, index, region.width)
-    if maximise(region, 1.0, form, slack) <= slack:
+    slack = _SLIVER * _term_size(code, forms, layer, index, cell.width)
+    if maximise(cell, 1.0, form, slack) <= slack:
         return _OFF
-    lowest = -maximise(region, -1.0, form, -np.inf)
+    lowest = -maximise(cell, -1.0, form, -np.inf)
     if not lowest <= slack:
         return _EMPTY if lowest > slack else _NOT_FINITE
     form[0] -= max(lowest, 0.0)
-    add_cut(region, 1.0, form)
+    add_cut(cell, 1.0, form)
     return _OFF
 
 
 @kernel
-def _descend(code: Code, forms: Forms, region: Region, walk: Walk, layer: int, index: int, forced: int) -> int:
+def _descend(code: Code, forms: Forms, cell: Cell, walk: Walk, layer: int, index: int, forced: int) -> int:
     """Run on from a node to the end of the program; the first ``forced`` splits follow ``sides``.
 
-    Returns FINISHED at a piece, -1 in an empty region, or why it could not go on.
+    Returns FINISHED at a piece, -1 in an empty cell, or why it could not go on.
     """
-    width = region.width
+    width = cell.width
     while layer < code.depth:
         spec = code.layers[layer]
         if index == 0:
             if forms.stop[0]:
                 return PAUSED
-            region.counts[WORK] += compute_layer(code, forms, layer, np.int64(0))
+            cell.counts[WORK] += compute_layer(code, forms, layer, np.int64(0))
         slope, node = at(forms.slope, spec.node), index - 1
         while spec.kind >= RELU:
-            node = _skip_stable(forms, region, layer, node + 1, spec.size, slope) if spec.kind == RELU else node + 1
+            node = _skip_stable(forms, cell, layer, node + 1, spec.size, slope) if spec.kind == RELU else node + 1
             if node == spec.size:
                 break
-            if region.counts[CUTS] >= walk.capacity:
+            if cell.counts[CUTS] >= walk.capacity:
                 return TOO_DEEP
             if spec.kind == ASSUME:
-                phase = _assume(code, forms, region, layer, node)
+                phase = _assume(code, forms, cell, layer, node)
             else:
-                phase = _phase(code, forms, region, layer, node, int(slope[node]))
+                phase = _phase(code, forms, cell, layer, node, int(slope[node]))
             if phase <= _ON:
                 slope[node] = phase
             elif phase == _BOTH:
                 depth = walk.counts[0]
                 split = walk.splits[depth]
-                split.layer, split.index, split.cuts = layer, node, region.counts[CUTS]
-                set_scaled(at(walk.boxes, 2 * depth * width), 1.0, region.centre, width)
-                set_scaled(at(walk.boxes, (2 * depth + 1) * width), 1.0, region.radius, width)
+                split.layer, split.index, split.cuts = layer, node, cell.counts[CUTS]
+                set_scaled(at(walk.boxes, 2 * depth * width), 1.0, cell.centre, width)
+                set_scaled(at(walk.boxes, (2 * depth + 1) * width), 1.0, cell.radius, width)
                 if depth >= forced:
                     walk.sides[depth] = 0
-                _enter_side(code, forms, region, walk, depth)
+                _enter_side(code, forms, cell, walk, depth)
                 walk.counts[0] = depth + 1
             else:
                 return -1 if phase == _EMPTY else OVERFLOWED
@@ -178,21 +178,21 @@ def _descend(code: Code, forms: Forms, region: Region, walk: Walk, layer: int, i
 
 
 @entry
-def list_pieces(code: Code, forms: Forms, region: Region, walk: Walk, base: int, forced: int, budget: int) -> int:
+def list_pieces(code: Code, forms: Forms, cell: Cell, walk: Walk, base: int, forced: int, budget: int) -> int:
     """Add the pieces below the path ``sides[:forced]`` to ``found``, until the work budget is spent.
 
     The first ``base`` cuts belong to the program. After a pause, what remains is the active side of
     each split on the path that is still on its inactive side.
     """
-    code, forms, region, walk = pointers(code), pointers(forms), pointers(region), pointers(walk)
-    reset_box(region)
-    region.counts[CUTS], walk.counts[0] = base, 0
-    clear(walk.axis, region.width)
-    if maximise(region, 1.0, walk.axis, -np.inf) == -np.inf:
+    code, forms, cell, walk = pointers(code), pointers(forms), pointers(cell), pointers(walk)
+    reset_box(cell)
+    cell.counts[CUTS], walk.counts[0] = base, 0
+    clear(walk.axis, cell.width)
+    if maximise(cell, 1.0, walk.axis, -np.inf) == -np.inf:
         return FINISHED
     layer, index, follow = np.int64(0), np.int64(0), forced
     while True:
-        status = _descend(code, forms, region, walk, layer, index, follow)
+        status = _descend(code, forms, cell, walk, layer, index, follow)
         if status > FINISHED:
             return status
         depth = walk.counts[0]
@@ -206,10 +206,10 @@ def list_pieces(code: Code, forms: Forms, region: Region, walk: Walk, base: int,
         if depth <= forced:
             return FINISHED
         walk.counts[0] = depth
-        if region.counts[WORK] > budget or walk.counts[1] > walk.room:
+        if cell.counts[WORK] > budget or walk.counts[1] > walk.room:
             return PAUSED
         walk.sides[depth - 1] = 1
-        set_scaled(region.centre, 1.0, at(walk.boxes, (2 * depth - 2) * region.width), region.width)
-        set_scaled(region.radius, 1.0, at(walk.boxes, (2 * depth - 1) * region.width), region.width)
-        _enter_side(code, forms, region, walk, depth - 1)
+        set_scaled(cell.centre, 1.0, at(walk.boxes, (2 * depth - 2) * cell.width), cell.width)
+        set_scaled(cell.radius, 1.0, at(walk.boxes, (2 * depth - 1) * cell.width), cell.width)
+        _enter_side(code, forms, cell, walk, depth - 1)
         layer, index, follow = walk.splits[depth - 1].layer, walk.splits[depth - 1].index + 1, depth

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .. import tolerances
-from .._validate import Array
+from ..support.validate import Array
 from .clauses import CLAUSE, ROW, Claim
-from .jobs import Cell
+from .jobs import Branch
 from .program import Program
 
 _SAMPLES = 192
@@ -85,14 +85,14 @@ class Objective:
             point = trials[:, best]
         return point
 
-    def share_outside(self, cells: list[Cell]) -> float:
-        """An estimate of the share of the factors that is in none of the open ``cells``."""
+    def share_outside(self, branches: list[Branch]) -> float:
+        """An estimate of the share of the factors that is in none of the open ``branches``."""
         count = max(64, min(4096, _NUMBERS // (1 + self.program.factors)))
         points = np.vstack([np.ones(count), np.random.default_rng(0).uniform(-1, 1, (self.program.factors, count))])
         points = points[:, np.all(self.program.restrictions()[:, : len(points)] @ points <= 0, axis=0)]
         is_open = np.zeros(points.shape[1], bool)
-        for cell in cells:
-            is_open |= np.all(cell.cuts[:, : len(points)] @ points <= 0, axis=0)
+        for branch in branches:
+            is_open |= np.all(branch.cuts[:, : len(points)] @ points <= 0, axis=0)
         return float(1 - is_open.mean()) if len(is_open) else 0.0
 
 

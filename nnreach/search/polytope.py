@@ -6,31 +6,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._validate import Array
+from ..support.validate import Array
 from .lanes import at, entry, pointers, set_scaled
-from .program import LANES
-from .simplex import SUPPORT, Region, add_cut, maximise, new_region, reset_box
+from .program import LANES, Floats
+from .simplex import SUPPORT, Cell, add_cut, maximise, new_cell, reset_box
 
 
 class _Batch(NamedTuple):
-    cuts: Any
-    directions: Any
-    points: Any
-    values: Any
-    multipliers: Any
+    cuts: Floats  # (cuts, width)
+    directions: Floats  # (directions, width)
+    points: Floats  # (directions, width)
+    values: Floats  # (directions)
+    multipliers: Floats  # (directions, cuts)
 
 
 @entry
-def _maximise_each(region: Region, batch: _Batch, cuts: int, directions: int) -> None:
-    region, batch = pointers(region), pointers(batch)
-    reset_box(region)
+def _maximise_each(cell: Cell, batch: _Batch, cuts: int, directions: int) -> None:
+    cell, batch = pointers(cell), pointers(batch)
+    reset_box(cell)
     for index in range(cuts):
-        add_cut(region, 1.0, at(batch.cuts, index * region.width))
+        add_cut(cell, 1.0, at(batch.cuts, index * cell.width))
     for index in range(directions):
-        batch.values[index] = maximise(region, 1.0, at(batch.directions, index * region.width), -np.inf)
-        set_scaled(at(batch.points, index * region.width), 1.0, region.point, region.width)
-        for position in range(region.counts[SUPPORT]):
-            batch.multipliers[index * cuts + region.support[position]] = region.multipliers[position]
+        batch.values[index] = maximise(cell, 1.0, at(batch.directions, index * cell.width), -np.inf)
+        set_scaled(at(batch.points, index * cell.width), 1.0, cell.point, cell.width)
+        for position in range(cell.counts[SUPPORT]):
+            batch.multipliers[index * cuts + cell.support[position]] = cell.multipliers[position]
 
 
 def maximise_each(rows: Array, limits: Array, directions: Array) -> tuple[Array, Array, Array]:
@@ -44,7 +44,7 @@ def maximise_each(rows: Array, limits: Array, directions: Array) -> tuple[Array,
     cuts, forms = np.zeros((len(limits), width)), np.zeros((count, width))
     cuts[:, 0], cuts[:, 1 : factors + 1], forms[:, 1 : factors + 1] = -limits, rows, directions
     batch = _Batch(cuts, forms, np.empty_like(forms), np.empty(count), np.zeros((count, len(limits))))
-    _maximise_each(new_region(factors, width, len(limits) + 1), batch, len(limits), count)
+    _maximise_each(new_cell(factors, width, len(limits) + 1), batch, len(limits), count)
     return batch.values, batch.points[:, 1 : factors + 1], batch.multipliers
 
 

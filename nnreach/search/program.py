@@ -6,9 +6,16 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import limits
-from .._validate import Array
+from ..support.validate import Array
+
+# The arrays of a kernel's structures. Inside a kernel they are pointers, so matrices are flat, row after row.
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Bytes = NDArray[np.uint8]
+Records = NDArray[Any]
 
 LANES = 8
 TILE = 4  # rows of a layer that one pass over its inputs computes
@@ -34,9 +41,9 @@ class Code(NamedTuple):
     first: nothing later reads the layers in between.
     """
 
-    layers: Any
-    terms: Any
-    weights: Any
+    layers: Records  # (depth) of LAYER
+    terms: Records  # (terms + 1) of TERM
+    weights: Floats  # every matrix and bias, one after the other
     depth: int
     factors: int
     states: int  # the size of the largest layer that is the state of a loop

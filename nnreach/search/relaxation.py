@@ -1,4 +1,4 @@
-"""Enclose every node on a region in a zonotope, without splitting.
+"""Enclose every node on a cell in a zonotope, without splitting.
 
 A neuron with pre-activation v in [l, u], l < 0 < u, lies in ``s v + g (1 + e)`` with slope
 s = u / (u - l), gap g = -s l / 2 and a new *symbol* e in [-1, 1]. Symbols are further columns of the
@@ -7,16 +7,16 @@ forms. At a network's output its symbols are merged into one for each output, wh
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import tolerances
 from .forms import Forms, compute_layer, form_of
 from .lanes import Pointer, absolute_dot, absolute_sum, at, clear, dot, inlined, kernel, padded, set_scaled
-from .program import ASSUME, LANES, RELU, Code
+from .program import ASSUME, LANES, RELU, Code, Floats, Integers, Records
 from .rounding import absorb_errors, bound_errors, drift_of
-from .simplex import CUTS, SUPPORT, WORK, Region, maximise
+from .simplex import CUTS, SUPPORT, WORK, Cell, maximise
 
 _ROUNDING, _SPLIT, _FLAT = tolerances.ROUNDING, tolerances.SPLIT, tolerances.FLAT_NEURON
 
@@ -28,24 +28,26 @@ ENCLOSED, EMPTY, GAVE_UP, MUST_CUT = range(4)
 FRONTIER, UNMET, HINTS = range(3)
 NEURON_HINT, ROW_HINT, EMPTY_HINT = range(3)
 
-# A "flat" neuron is about zero on all the region, so any slope suits it and a proof must say which it took.
+# A "flat" neuron is about zero on all the cell, so any slope suits it and a proof must say which it took.
 NEURON = np.dtype([(name, np.float64) for name in ("gap", "removable", "constant", "influence", "flat")], align=True)
 
 
 class Enclosure(NamedTuple):
-    """What the relaxation learns on a region.
+    """What the relaxation learns on a cell.
 
     ``marks[FRONTIER]`` is the first layer with a neuron that could be split: earlier forms are exact
-    and need not be computed again on a part of the region. ``marks[UNMET]`` is the node of an
+    and need not be computed again on a part of the cell. ``marks[UNMET]`` is the node of an
     assumption that must become a cut.
     """
 
-    neurons: Any
-    is_symbol: Any
+    neurons: Records  # (nodes) of NEURON
+    is_symbol: Floats  # (most_columns)
     first_symbol: int
     most_columns: int
-    marks: Any
-    hints: Any  # records of (kind, key, sign, count, then cut and multiplier pairs) for certificates
+    marks: Integers  # (3)
+    hints: (
+        Floats  # (hint_room + 1): records of (kind, key, sign, count, then cut and multiplier pairs) for certificates
+    )
     hint_room: int
 
 
@@ -61,44 +63,44 @@ def new_enclosure(code: Code, hint_room: int) -> Enclosure:
 
 
 @kernel
-def _record_hint(region: Region, enclosure: Enclosure, kind: int, key: int, sign: float) -> None:
-    count, start = region.counts[SUPPORT], enclosure.marks[HINTS]
+def _record_hint(cell: Cell, enclosure: Enclosure, kind: int, key: int, sign: float) -> None:
+    count, start = cell.counts[SUPPORT], enclosure.marks[HINTS]
     enclosure.marks[HINTS] += 4 + 2 * count
     if enclosure.marks[HINTS] <= enclosure.hint_room:
         hint = at(enclosure.hints, start)
         hint[0], hint[1], hint[2], hint[3] = kind, key, sign, count
         for index in range(count):
-            hint[4 + 2 * index], hint[5 + 2 * index] = region.support[index], region.multipliers[index]
+            hint[4 + 2 * index], hint[5 + 2 * index] = cell.support[index], cell.multipliers[index]
 
 
 @kernel
 def linear_maximum(
-    region: Region, enclosure: Enclosure, sign: float, form: Pointer, enough: float, kind: int, key: int
+    cell: Cell, enclosure: Enclosure, sign: float, form: Pointer, enough: float, kind: int, key: int
 ) -> float:
     """Bound ``sign * form`` without its symbols, keeping the multipliers where a proof is wanted."""
-    bound = maximise(region, sign, form, enough)
-    if enclosure.hint_room > 0 and region.counts[SUPPORT] > 0:
-        _record_hint(region, enclosure, EMPTY_HINT if bound == -np.inf else kind, key, sign)
+    bound = maximise(cell, sign, form, enough)
+    if enclosure.hint_room > 0 and cell.counts[SUPPORT] > 0:
+        _record_hint(cell, enclosure, EMPTY_HINT if bound == -np.inf else kind, key, sign)
     return bound
 
 
 @inlined
-def noise_of(region: Region, enclosure: Enclosure, form: Pointer, columns: int) -> float:
+def noise_of(cell: Cell, enclosure: Enclosure, form: Pointer, columns: int) -> float:
     """How far the symbols can move a form."""
     return absolute_dot(form, enclosure.is_symbol, padded(columns)) if columns > enclosure.first_symbol else 0.0
 
 
 @inlined
 def _enclose_neuron(
-    code: Code, forms: Forms, region: Region, enclosure: Enclosure, layer: int, index: int, node: int
+    code: Code, forms: Forms, cell: Cell, enclosure: Enclosure, layer: int, index: int, node: int
 ) -> int:
     """Set a neuron's slope, gap and error.
 
-    Where it changes sign at the region's edge, the errors beyond that edge are those of the neighbouring region.
+    Where it changes sign at the cell's edge, the errors beyond that edge are those of the neighbouring cell.
     """
     form, neuron = form_of(forms, layer, index), enclosure.neurons[node]
-    noise = noise_of(region, enclosure, form, forms.places[layer].columns)
-    middle, reach = dot(form, region.centre, region.width), absolute_dot(form, region.radius, region.width)
+    noise = noise_of(cell, enclosure, form, forms.places[layer].columns)
+    middle, reach = dot(form, cell.centre, cell.width), absolute_dot(form, cell.radius, cell.width)
     neuron.gap = 0.0
     error = forms.error[node] + drift_of(code, forms, form)
     blur = error if abs(middle) - error <= reach + noise < _BLURRED * error else 0.0
@@ -107,16 +109,16 @@ def _enclose_neuron(
         forms.error[node] = forms.slope[node] * forms.error[node] + blur
         return ENCLOSED
     low, high = middle - reach, middle + reach
-    if region.counts[CUTS] > 0:
+    if cell.counts[CUTS] > 0:
         sign = 1.0 if middle > 0 else -1.0
-        against = linear_maximum(region, enclosure, -sign, form, -noise, np.int64(NEURON_HINT), node)
+        against = linear_maximum(cell, enclosure, -sign, form, -noise, np.int64(NEURON_HINT), node)
         along = abs(middle) + reach
         if -noise < against:
-            along = linear_maximum(region, enclosure, sign, form, -noise, np.int64(NEURON_HINT), node)
+            along = linear_maximum(cell, enclosure, sign, form, -noise, np.int64(NEURON_HINT), node)
         if against == -np.inf or along == -np.inf:
             return EMPTY
         low, high = (-against, along) if middle > 0 else (-along, against)
-    below, above, size = noise - low, noise + high, absolute_sum(form, region.width)
+    below, above, size = noise - low, noise + high, absolute_sum(form, cell.width)
     if not below + above < np.inf:
         return GAVE_UP
     if min(below, above) <= _ROUNDING * size:
@@ -133,11 +135,11 @@ def _enclose_neuron(
 
 
 @kernel
-def _enclose_neurons(code: Code, forms: Forms, region: Region, enclosure: Enclosure, layer: int) -> int:
+def _enclose_neurons(code: Code, forms: Forms, cell: Cell, enclosure: Enclosure, layer: int) -> int:
     spec, place = code.layers[layer], forms.places[layer]
     columns = place.columns
     for index in range(spec.size):
-        status = _enclose_neuron(code, forms, region, enclosure, layer, index, spec.node + index)
+        status = _enclose_neuron(code, forms, cell, enclosure, layer, index, spec.node + index)
         if status != ENCLOSED:
             return status
         columns += enclosure.neurons[spec.node + index].gap > 0
@@ -173,15 +175,15 @@ def _merge_symbols(forms: Forms, layer: int, size: int, first: int) -> None:
 
 
 @kernel
-def _test_assumptions(code: Code, forms: Forms, region: Region, enclosure: Enclosure, layer: int) -> int:
-    """Assumptions after the frontier can only show the region empty; ignoring them is sound."""
+def _test_assumptions(code: Code, forms: Forms, cell: Cell, enclosure: Enclosure, layer: int) -> int:
+    """Assumptions after the frontier can only show the cell empty; ignoring them is sound."""
     for index in range(code.layers[layer].size):
         form = form_of(forms, layer, index)
-        noise = noise_of(region, enclosure, form, forms.places[layer].columns)
-        slack = noise + _SPLIT * absolute_sum(form, region.width)
-        if maximise(region, -1.0, form, -2 * slack) < -slack:
+        noise = noise_of(cell, enclosure, form, forms.places[layer].columns)
+        slack = noise + _SPLIT * absolute_sum(form, cell.width)
+        if maximise(cell, -1.0, form, -2 * slack) < -slack:
             return EMPTY
-        if enclosure.marks[FRONTIER] > layer and maximise(region, 1.0, form, slack) > 2 * slack:
+        if enclosure.marks[FRONTIER] > layer and maximise(cell, 1.0, form, slack) > 2 * slack:
             form[0] -= slack
             enclosure.marks[UNMET] = index
             return MUST_CUT
@@ -189,17 +191,17 @@ def _test_assumptions(code: Code, forms: Forms, region: Region, enclosure: Enclo
 
 
 @kernel
-def enclose_layer(code: Code, forms: Forms, region: Region, enclosure: Enclosure, layer: int) -> int:
+def enclose_layer(code: Code, forms: Forms, cell: Cell, enclosure: Enclosure, layer: int) -> int:
     spec = code.layers[layer]
     work = compute_layer(code, forms, layer, spec.size if spec.kind == RELU or spec.scope >= 0 else 0)
     if work < 0:
         return GAVE_UP
-    region.counts[WORK] += work
+    cell.counts[WORK] += work
     bound_errors(code, forms, layer)
     if spec.kind == RELU:
-        return _enclose_neurons(code, forms, region, enclosure, layer)
+        return _enclose_neurons(code, forms, cell, enclosure, layer)
     if spec.kind == ASSUME:
-        return _test_assumptions(code, forms, region, enclosure, layer)
+        return _test_assumptions(code, forms, cell, enclosure, layer)
     if spec.scope >= 0:
         _merge_symbols(forms, layer, spec.size, forms.places[spec.scope].columns)
     if spec.is_state:

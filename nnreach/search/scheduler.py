@@ -11,8 +11,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .. import _validate
 from ..errors import InputError, NNReachError, UndecidedError
+from ..support import validate
 from . import clock
 
 # Work is counted in rough arithmetic operations, about a thousand million a second.
@@ -41,9 +41,9 @@ class Resources:
 
     def __post_init__(self) -> None:
         if self.time_limit is not None and self.time_limit not in (0, math.inf):
-            _validate.positive(self.time_limit, "time_limit")
+            validate.positive(self.time_limit, "time_limit")
         if self.workers is not None:
-            _validate.integer(self.workers, "workers", 1, 4096)
+            validate.integer(self.workers, "workers", 1, 4096)
         if not (self.executor is None or isinstance(self.executor, Executor) or hasattr(self.executor, "get_executor")):
             raise InputError("executor must be a concurrent.futures.Executor or a Dask client")
         self.deadline = math.inf if self.time_limit is None else clock.now() + self.time_limit
@@ -81,12 +81,12 @@ class Tally(Protocol):
     def is_decided(self) -> bool: ...
 
 
-def _run_slice(job: Any, regions: list[Any], aim: Any, budget: int, stop: Any) -> Any:
-    return job.run(regions, aim, budget, stop)
+def _run_slice(job: Any, branches: list[Any], aim: Any, budget: int, stop: Any) -> Any:
+    return job.run(branches, aim, budget, stop)
 
 
-def explore(job: Any, regions: list[Any], tally: Tally, resources: Resources, budget: float = math.inf) -> list[Any]:
-    """Work on ``regions``, and return those still open when the time, the work budget or the question ends.
+def explore(job: Any, branches: list[Any], tally: Tally, resources: Resources, budget: float = math.inf) -> list[Any]:
+    """Work on ``branches``, and return those still open when the time, the work budget or the question ends.
 
     A finite ``budget`` is spent on one worker, so that what it achieves does not depend on timing.
     """
@@ -94,40 +94,40 @@ def explore(job: Any, regions: list[Any], tally: Tally, resources: Resources, bu
     light = job.pass_work < _HEAVY_PASS
     alone = budget < math.inf or (resources.executor is None and resources.parallelism() == 1)
     size = _LOCAL_SLICE if alone else _FIRST_SLICE
-    while light and regions and budget > 0 and resources.seconds_left() > 0 and not tally.is_decided():
-        found, regions, work = job.run(regions, tally.aim(), int(min(size, budget)))
+    while light and branches and budget > 0 and resources.seconds_left() > 0 and not tally.is_decided():
+        found, branches, work = job.run(branches, tally.aim(), int(min(size, budget)))
         tally.add(found)
         budget -= work
         resources.work_left -= work
-        _report(resources, regions)
+        _report(resources, branches)
         if not alone:
             break
-    if not regions or budget <= 0 or resources.seconds_left() <= 0 or tally.is_decided():
-        return regions
+    if not branches or budget <= 0 or resources.seconds_left() <= 0 or tally.is_decided():
+        return branches
     workers = 1 if alone else resources.parallelism()
     if resources.executor is not None and not alone:
         remote = resources.executor
         pool = remote.get_executor(pure=False) if hasattr(remote, "get_executor") else remote
-        return _Farm(job, regions, tally, resources, pool, _REMOTE_SLICE, None).run(2 * workers, budget)
+        return _Farm(job, branches, tally, resources, pool, _REMOTE_SLICE, None).run(2 * workers, budget)
     stop = np.zeros(1, np.int64)
     with ThreadPoolExecutor(workers) as threads:
         try:
             # One slice more than there are threads, so that none waits for this thread's bookkeeping.
-            return _Farm(job, regions, tally, resources, threads, _LOCAL_SLICE, stop).run(
+            return _Farm(job, branches, tally, resources, threads, _LOCAL_SLICE, stop).run(
                 workers + (workers > 1), budget
             )
         finally:
             stop[0] = 1
 
 
-def _report(resources: Resources, regions: list[Any]) -> None:
+def _report(resources: Resources, branches: list[Any]) -> None:
     if resources.progress is not None:
-        resources.progress(1 - sum(0.5 ** len(region) for region in regions))
+        resources.progress(1 - sum(0.5 ** len(branch) for branch in branches))
 
 
 @dataclass
 class _Farm:
-    """Keeps a pool busy. Invariant: each open region is waiting or is in exactly one running slice."""
+    """Keeps a pool busy. Invariant: each open branch is waiting or is in exactly one running slice."""
 
     job: Any
     waiting: list[Any]
@@ -137,7 +137,7 @@ class _Farm:
     slice_size: int
     stop: Any
     running: dict[Future[Any], list[Any]] = field(default_factory=dict)
-    failures: dict[int, int] = field(default_factory=dict)  # by the identity of an open region
+    failures: dict[int, int] = field(default_factory=dict)  # by the identity of an open branch
 
     def run(self, slices: int, budget: float) -> list[Any]:
         self.waiting = list(self.waiting)
@@ -156,28 +156,28 @@ class _Farm:
                 future.cancel()
 
     def _open(self) -> list[Any]:
-        return [*self.waiting, *(region for regions in self.running.values() for region in regions)]
+        return [*self.waiting, *(branch for branches in self.running.values() for branch in branches)]
 
     def _submit(self, idle: int, budget: int) -> None:
-        # Dealing from the deepest end gives each slice small and large regions alike.
+        # Dealing from the deepest end gives each slice small and large branches alike.
         self.waiting.sort(key=len)
         dealt = slice((len(self.waiting) - 1) % idle, None, idle)
-        regions = self.waiting[dealt]
+        branches = self.waiting[dealt]
         try:
-            future = self.pool.submit(_run_slice, self.job, regions, self.tally.aim(), budget, self.stop)
+            future = self.pool.submit(_run_slice, self.job, branches, self.tally.aim(), budget, self.stop)
         except Exception as error:
             raise UndecidedError(f"the executor takes no more work ({error!r})") from error
         del self.waiting[dealt]
-        self.running[future] = regions
+        self.running[future] = branches
 
     def _collect(self, future: Future[Any]) -> int:
-        regions = self.running.pop(future)
+        branches = self.running.pop(future)
         try:
             found, remaining, work = future.result()
         except NNReachError:
             raise
         except Exception as error:
-            counts = {id(region): self.failures.get(id(region), 0) + 1 for region in regions}
+            counts = {id(branch): self.failures.get(id(branch), 0) + 1 for branch in branches}
             self.failures |= counts
             if min(counts.values()) > _RETRIES:
                 raise UndecidedError(
@@ -185,10 +185,10 @@ class _Farm:
                 ) from error
             work = 0
         else:
-            for region in regions:
-                self.failures.pop(id(region), None)
-            regions = remaining
+            for branch in branches:
+                self.failures.pop(id(branch), None)
+            branches = remaining
             self.tally.add(found)
             self.resources.work_left -= work
-        self.waiting += regions
+        self.waiting += branches
         return work

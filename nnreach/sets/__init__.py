@@ -1,1 +1,1 @@
-"""Boxes, polytopes and hybrid zonotopes. The public names are exported by ``nnreach`` itself."""
+"""How sets are represented, and their algebra. Nothing here solves anything."""

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._validate import Array
+from ..support.validate import Array
 from .recipe import Block
-from .regions import Box, Region
+from .regions import Intervals, Region
 
 _MOST_BRIDGES = 200
 
@@ -103,14 +103,14 @@ def outside(members: Sequence[Region], starts: Sequence[int]) -> Condition:
     return Condition([Test(start, H, h) for start in starts], each, _starts(sizes * len(starts)))
 
 
-def bridges(members: Sequence[Region]) -> list[tuple[Box, int, int]]:
+def bridges(members: Sequence[Region]) -> list[tuple[Intervals, int, int]]:
     """Boxes across the seams of touching boxes, where no member alone has any slack.
 
     A bridge spans two boxes along one axis and their overlap along the others, so it is in their union.
     It comes with their indices, in which the bridges follow the members.
     """
-    boxes = [(index, member) for index, member in enumerate(members) if isinstance(member, Box)]
-    found: list[tuple[Box, int, int]] = []
+    boxes = [(index, member) for index, member in enumerate(members) if isinstance(member, Intervals)]
+    found: list[tuple[Intervals, int, int]] = []
     for position, (one, first) in enumerate(boxes):
         for other, second in boxes[:position]:
             lower, upper = np.maximum(first.lower, second.lower), np.minimum(first.upper, second.upper)
@@ -119,7 +119,7 @@ def bridges(members: Sequence[Region]) -> list[tuple[Box, int, int]]:
                 lower[seams] = np.minimum(first.lower, second.lower)[seams]
                 upper[seams] = np.maximum(first.upper, second.upper)[seams]
                 if not any(np.all(box.lower <= lower) and np.all(upper <= box.upper) for _, box in boxes):
-                    bridge = Box(lower, upper)
+                    bridge = Intervals(lower, upper)
                     boxes.append((len(members) + len(found), bridge))
                     found.append((bridge, one, other))
     return found

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .. import _validate
-from .._validate import Array, frozen
 from ..errors import InputError
+from ..support import validate
+from ..support.validate import Array, frozen
 
 Sparse = Any
 
@@ -67,10 +67,10 @@ def sealed(Gc: Any, Gb: Any, c: Any, Ac: Any, Ab: Any, b: Any) -> Matrices:
 
 def _part(value: Any, name: str, rows: int, columns: int | None) -> Sparse:
     if sparse.issparse(value) and value.ndim == 2:
-        _validate.array(value.tocsr().data, name)
+        validate.array(value.tocsr().data, name)
     else:
-        value = _validate.array([] if value is None else value, name)
-        value = _validate.matrix(value, name, rows) if value.size else np.empty((0, 0))
+        value = validate.array([] if value is None else value, name)
+        value = validate.matrix(value, name, rows) if value.size else np.empty((0, 0))
     if 0 in value.shape:  # MATLAB's [] stands for a block of zeros of any size
         return sparse.csr_array((rows, columns or 0))
     expected = (rows, value.shape[1] if columns is None else columns)
@@ -81,7 +81,7 @@ def _part(value: Any, name: str, rows: int, columns: int | None) -> Sparse:
 
 def validated(Gc: Any, Gb: Any, c: Any, Ac: Any, Ab: Any, b: Any) -> Matrices:
     """Check a user's matrices. None or an empty array stands for zeros."""
-    centre, sides = _validate.vector(c, "c"), _validate.vector([] if b is None else b, "b")
+    centre, sides = validate.vector(c, "c"), validate.vector([] if b is None else b, "b")
     if not len(centre):
         raise InputError("c must have at least one entry")
     pairs = []
@@ -152,3 +152,8 @@ def without_redundancy(matrices: Matrices) -> Matrices:
     rows = np.array(list(seen.values()), int)
     used = np.flatnonzero(row_sizes(unit.Gc.T) + row_sizes(unit.Ac.T))
     return sealed(unit.Gc[:, used], unit.Gb, unit.c, unit.Ac[rows][:, used], unit.Ab[rows], unit.b[rows])
+
+
+def empty(dim: int) -> Matrices:
+    none = np.empty((dim, 0))
+    return sealed(none, none, np.zeros(dim), none[:1], none[:1], [1.0])

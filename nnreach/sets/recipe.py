@@ -8,16 +8,17 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._validate import Array
+from ..graph.layers import Layer
+from ..support.validate import Array
 from .matrices import Matrices
-from .regions import Box, Region
+from .regions import Intervals, Region
 
 
 class Affine(NamedTuple):
@@ -71,7 +72,7 @@ class Free(Block):
     """Any point of a bounded region; ``box`` encloses it."""
 
     region: Region
-    box: Box
+    box: Intervals
 
 
 @dataclass(eq=False)
@@ -89,25 +90,37 @@ class Union(Block):
     members: tuple[Recipe, ...]
 
 
-@dataclass(eq=False)
 class Derived(Block):
+    """A function of earlier blocks, or a restriction of them."""
+
+    @property
+    def sources(self) -> Iterable[Block]:
+        raise NotImplementedError
+
+
+@dataclass(eq=False)
+class Mapped(Derived):
     input: Affine
 
+    @property
+    def sources(self) -> Iterable[Block]:
+        return (block for block, _ in self.input.terms)
 
-class Linear(Derived):
+
+class Linear(Mapped):
     """The input, computed once."""
 
 
-class Link(Derived):
+class Link(Mapped):
     """The vector of one block, which the matrices give factors of its own, as the domain of F does."""
 
 
-class Equal(Derived):
+class Equal(Mapped):
     """Keeps the points whose input is zero."""
 
 
 @dataclass(eq=False)
-class Within(Derived):
+class Within(Mapped):
     """Keeps the points whose input is within limits, which may be infinite."""
 
     lower: Array
@@ -115,16 +128,27 @@ class Within(Derived):
 
 
 @dataclass(eq=False)
-class Network(Derived):
-    """A ReLU network's output; ``function`` evaluates it as the user's own code would."""
+class Piecewise(Derived):
+    """A piecewise-linear function of the operands, such as a ReLU network: the last of its layers."""
 
-    weights: Sequence[Array]
-    biases: Sequence[Array]
-    function: Callable[[Array], Array]
+    operands: tuple[Block, ...]
+    layers: tuple[Layer, ...]
+
+    @property
+    def sources(self) -> Iterable[Block]:
+        return self.operands
 
     @property
     def neurons(self) -> int:
-        return sum(len(bias) for bias in self.biases[:-1])
+        return sum(len(layer.bias) for layer in self.layers if layer.relu)
+
+
+def held(value: Affine, blocks: list[Block]) -> Block:
+    """The block whose vector is ``value``; it is added to the ``blocks`` where there is none."""
+    if value.block is not None:
+        return value.block
+    blocks.append(Linear(value.dim, value))
+    return blocks[-1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +185,7 @@ class Recipe:
 
     @cached_property
     def has_network(self) -> bool:
-        return any(isinstance(block, Network) for block in self.all_blocks())
+        return any(isinstance(block, Piecewise) for block in self.all_blocks())
 
     @cached_property
     def is_compiled(self) -> bool:
@@ -205,7 +229,9 @@ class Recipe:
             return Affine(tuple((copies[block], matrix) for block, matrix in affine.terms), affine.offset)
 
         for block in self.blocks:
-            changes: dict[str, Any] = {"input": moved(block.input)} if isinstance(block, Derived) else {}
+            changes: dict[str, Any] = {"input": moved(block.input)} if isinstance(block, Mapped) else {}
+            if isinstance(block, Piecewise):
+                changes = {"operands": tuple(copies[operand] for operand in block.operands)}
             copies[block] = dataclasses.replace(block, **changes)
         return Recipe(tuple(copies.values()), tuple(map(moved, self.parts)), self.compact)
 
@@ -216,10 +242,10 @@ class Recipe:
         """The same set without the networks and maps that nothing reads."""
         needed = {block for part in self.parts for block, _ in part.terms}
         for block in reversed(self.blocks):
-            if not isinstance(block, Linear | Link | Network):
+            if not isinstance(block, Linear | Link | Piecewise):
                 needed.add(block)
             if block in needed and isinstance(block, Derived):
-                needed.update(source for source, _ in block.input.terms)
+                needed.update(block.sources)
         return Recipe(tuple(block for block in self.blocks if block in needed), self.parts, self.compact)
 
     @cached_property
@@ -231,11 +257,11 @@ class Recipe:
 
 def _sizes(block: Block) -> tuple[int, ...]:
     if isinstance(block, Free):
-        rows = 0 if isinstance(block.region, Box) else len(block.region.h)
+        rows = 0 if isinstance(block.region, Intervals) else len(block.region.h)
         return block.dim + rows, 0, rows
     if isinstance(block, Bare):
         return block.matrices.sizes
-    if isinstance(block, Network):
+    if isinstance(block, Piecewise):
         return 4 * block.neurons, block.neurons, 3 * block.neurons
     if isinstance(block, Union):
         return tuple(np.sum([member.full_sizes for member in block.members], axis=0) + len(block.members) + [0, 0, 1])

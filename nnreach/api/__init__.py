@@ -1,0 +1,1 @@
+"""The public classes whose methods use all the layers below."""

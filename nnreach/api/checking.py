@@ -1,0 +1,84 @@
+"""Checking certificates from Python."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from ..certificates import checker
+from ..certificates.certificate import Certificate
+from ..errors import FormatError
+from ..support.files import PathLike, as_path, read_bytes
+from ..support.printable import printable
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+
+@dataclass(frozen=True)
+class CertificateCheck:
+    """The checker's findings. It is true where every verdict in the certificate is proved.
+
+    Attributes
+    ----------
+    accepted : bool
+    verdicts : dict
+        "holds" or "violated" by the requirements' names; empty unless accepted.
+    text : str
+        What was proved, or why not, in words.
+    sha256 : str
+    seconds : float
+    """
+
+    accepted: bool
+    verdicts: dict[str, str]
+    text: str
+    sha256: str
+    seconds: float
+
+    def __bool__(self) -> bool:
+        return self.accepted
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def check_certificate(
+    certificate: Certificate | PathLike, problem: Problem | PathLike | None = None
+) -> CertificateCheck:
+    """Check a ``certificate``, or the file of one, in exact arithmetic.
+
+    With ``problem``, it must also state that problem's plant, controller, sets and requirements bit
+    for bit. Raises `FormatError` for a file that is not a certificate.
+    """
+    start, name = time.perf_counter(), "the certificate"
+    if not isinstance(certificate, Certificate):
+        name, certificate = str(certificate), Certificate(read_bytes(as_path(certificate), checker.MOST_BYTES))
+    try:
+        document = checker.parse(certificate.data)
+    except checker.Unreadable as error:
+        raise FormatError(f"{name}: {error}") from None
+    stated = None if problem is None else _as_problem(problem)
+    accepted, lines = checker.check(document)
+    if accepted and stated is not None:
+        from ..certificates.statement import differences
+        from ..verification.specification import loop_of
+
+        differing = differences(document, loop_of(stated), stated.requirements)
+        accepted = not differing
+        lines.append(
+            printable(f"NOT ABOUT {stated.path}: it differs in {', '.join(differing)}.")
+            if differing
+            else printable(f"It states the problem {stated.path} and its controller, bit for bit.")
+        )
+    lines += [f"SHA-256 {certificate.sha256}", "ACCEPTED" if accepted else "REJECTED"]
+    verdicts = {str(entry["name"]): entry["verdict"] for entry in document["requirements"]} if accepted else {}
+    return CertificateCheck(accepted, verdicts, "\n".join(lines), certificate.sha256, time.perf_counter() - start)
+
+
+def _as_problem(problem: Any) -> Problem:
+    from .problem import Problem
+    from .problem_file import load_problem
+
+    return problem if isinstance(problem, Problem) else load_problem(problem)

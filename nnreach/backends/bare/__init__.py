@@ -1,0 +1,1 @@
+"""Queries on sets that are known only by their matrices."""

@@ -1,0 +1,3 @@
+"""Exit statuses."""
+
+HOLDS, VIOLATED, BAD_INPUT, UNKNOWN, FAULT, INTERRUPTED = 0, 1, 2, 3, 4, 130

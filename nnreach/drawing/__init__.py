@@ -1,0 +1,1 @@
+"""Convex pieces on Matplotlib axes."""

@@ -1,0 +1,1 @@
+"""Hulls, volumes and linear programs of convex sets."""

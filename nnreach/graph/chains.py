@@ -1,0 +1,63 @@
+"""Graphs that are one chain of affine maps and ReLUs, which is what the paper and the first certificate format take."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..support.validate import Array
+from .graph import Node, affine, applied
+from .operations import AFFINE, RELU
+
+
+class Stage(NamedTuple):
+    """``weights @ x + bias``, and then a ReLU where ``relu`` says so."""
+
+    weights: Array
+    bias: Array
+    relu: bool
+
+
+def chained(stages: Iterable[Stage], node: Node) -> Node:
+    for weights, bias, relu in stages:
+        node = affine([(weights, node)], bias)
+        node = applied(RELU, node) if relu else node
+    return node
+
+
+def stages_between(first: Node, last: Node) -> list[Stage] | None:
+    """The stages that lead from one node to another, if that is all there is between them."""
+    stages = []
+    while last is not first:
+        relu = last.operation is RELU
+        last = last.operands[0] if relu else last
+        if last.operation is not AFFINE or len(last.operands) != 1 or not last.parameter.exact:
+            return None
+        (matrix,), bias, _ = last.parameter
+        stages.append(Stage(np.eye(last.size) if matrix is None else matrix, bias, relu))
+        last = last.operands[0]
+    return stages[::-1] or None
+
+
+def clip_stages(lower: Array, upper: Array) -> list[Stage]:
+    """Saturation in ReLUs: ``lower + relu(x - lower) - relu(x - upper)``, with no rounded constant.
+
+    Without a lower limit the first two terms are ``upper - relu(upper - x)``, and with neither limit
+    the value passes as ``relu(x) - relu(-x)``.
+    """
+    neurons = []  # coordinate, sign, kink, sign of the output
+    base = np.zeros(len(lower))
+    for index, (low, high) in enumerate(zip(lower, upper, strict=True)):
+        if np.isfinite(low):
+            base[index] = low
+            neurons += [(index, 1, low, 1)] + [(index, 1, high, -1)] * bool(np.isfinite(high))
+        elif np.isfinite(high):
+            base[index] = high
+            neurons += [(index, -1, high, -1)]
+        else:
+            neurons += [(index, 1, 0.0, 1), (index, -1, 0.0, -1)]
+    indices, signs, kinks, outputs = (np.array(column) for column in zip(*neurons, strict=True))
+    selection = np.eye(len(lower))[indices]
+    return [Stage(signs[:, None] * selection, -signs * kinks, True), Stage(selection.T * outputs, base, False)]

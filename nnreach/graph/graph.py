@@ -1,0 +1,100 @@
+"""Graphs of operations on vectors."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..support.validate import Array
+from .operations import AFFINE, INPUT, RELATION, Operation
+
+
+class Weights(NamedTuple):
+    """The parameter of an affine node: a matrix for each operand, where None is the identity, and a bias.
+
+    Unless it is ``exact``, each number is the nearest float to the true one.
+    """
+
+    matrices: tuple[Array | None, ...]
+    bias: Array
+    exact: bool = True
+
+
+@dataclass(eq=False, repr=False, slots=True)
+class Node:
+    """A vector that is an operation on earlier ones. The ``label`` says to a user where it comes from."""
+
+    operation: Operation
+    operands: tuple[Node, ...]
+    size: int
+    parameter: Any = 0.0
+    label: str = ""
+
+    def __repr__(self) -> str:
+        return f"{self.operation.name} in {self.label}" if self.label else self.operation.name
+
+
+def port(size: int) -> Node:
+    """A new input."""
+    return Node(INPUT, (), size)
+
+
+def affine(terms: Iterable[tuple[Array | None, Node]], bias: Array, exact: bool = True) -> Node:
+    pairs = list(terms)
+    weights = Weights(tuple(matrix for matrix, _ in pairs), bias, exact)
+    return Node(AFFINE, tuple(node for _, node in pairs), len(bias), weights)
+
+
+def applied(operation: Operation, *operands: Node, parameter: Any = 0.0, label: str = "") -> Node:
+    return Node(operation, operands, operands[-1].size, parameter, label)
+
+
+def concatenated(parts: Sequence[Node]) -> Node:
+    starts = [0, *itertools.accumulate(part.size for part in parts)]
+    terms = [(np.eye(starts[-1], part.size, -start), part) for part, start in zip(parts, starts, strict=False)]
+    return parts[0] if len(parts) == 1 else affine(terms, np.zeros(starts[-1]))
+
+
+def entries(node: Node, start: int, count: int) -> Node:
+    return node if count == node.size else affine([(np.eye(count, node.size, start), node)], np.zeros(count))
+
+
+class Graph:
+    """Named outputs as a function of named inputs. Any node may serve as an input, which cuts off what is before it.
+
+    ``nodes`` are those that the outputs need, but for the inputs, each after its operands.
+    """
+
+    def __init__(self, inputs: Mapping[str, Node], outputs: Mapping[str, Node]) -> None:
+        seen, order = set(inputs.values()), []
+        waiting = [(node, False) for node in reversed(list(outputs.values()))]
+        while waiting:
+            node, ready = waiting.pop()
+            if ready:
+                order.append(node)
+            elif node not in seen:
+                seen.add(node)
+                waiting += [(node, True), *((operand, False) for operand in reversed(node.operands))]
+        self.nodes, self.inputs, self.outputs = tuple(order), dict(inputs), dict(outputs)
+
+    @cached_property
+    def obstacle(self) -> Node | None:
+        """The first node that is not piecewise linear, and so is in the way of exact answers."""
+        return next((node for node in self.nodes if not node.operation.piecewise_linear), None)
+
+    @cached_property
+    def neurons(self) -> int:
+        """The number of values that are not affine in earlier ones."""
+        return sum(node.size for node in self.nodes if node.operation not in (AFFINE, RELATION))
+
+    def inlined(self, **inputs: Node) -> dict[str, Node]:
+        """The outputs of a copy that reads other nodes."""
+        copies = {self.inputs[name]: node for name, node in inputs.items()}
+        for node in self.nodes:
+            copies[node] = replace(node, operands=tuple(copies[operand] for operand in node.operands))
+        return {name: copies[node] for name, node in self.outputs.items()}

@@ -1,0 +1,107 @@
+"""A piecewise-linear graph as layers, which is what the exact methods take."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..support.validate import Array
+from .graph import Graph
+from .operations import AFFINE, RELU, unknown
+
+Term = tuple[int, Array | None]
+
+
+class Layer(NamedTuple):
+    """The bias plus each matrix times its source, and then perhaps a ReLU.
+
+    Sources count the graph's inputs and then the layers. None is the identity.
+    """
+
+    terms: tuple[Term, ...]
+    bias: Array
+    relu: bool = False
+
+
+class _Sum(NamedTuple):
+    """An affine function of sources that is not yet a layer. One that is ``rounded`` must not be added to."""
+
+    terms: dict[int, Array | None]
+    bias: Array
+    rounded: bool = False
+
+
+def _only_signs(matrix: Array) -> bool:
+    return bool(np.all((matrix == 0) | (np.abs(matrix) == 1)))
+
+
+def _exact_product(left: Array | None, right: Array | None) -> tuple[bool, Array | None]:
+    """Whether a product only moves entries and changes signs, and so has no rounding; and the product."""
+    if left is None or right is None:
+        return True, right if left is None else left
+    moves = any(
+        _only_signs(own) and np.count_nonzero(own, axis=axis).max() <= 1 for own, axis in ((left, 1), (right, 0))
+    )
+    return moves, left @ right if moves else None
+
+
+def _added(total: _Sum, matrix: Array | None, operand: _Sum) -> _Sum | None:
+    """``total + matrix @ operand``, unless rounding would then meet cancellation."""
+    shifts = operand.bias.any()
+    exact, shift = _exact_product(matrix, operand.bias[:, None]) if shifts else (True, 0 * total.bias[:, None])
+    if not exact or shift is None or ((total.rounded or operand.rounded) and np.any(total.bias * shift[:, 0])):
+        return None
+    terms = dict(total.terms)
+    for source, own in operand.terms.items():
+        exact, product = _exact_product(matrix, own)
+        if exact and source in terms:
+            first, second = (np.eye(len(total.bias)) if m is None else m for m in (terms[source], product))
+            exact, product = not np.any((first != 0) & (second != 0)), first + second
+        if not exact:
+            return None
+        terms[source] = product
+    rounded = total.rounded or operand.rounded or bool(np.any(total.bias * shift[:, 0]))
+    return _Sum(terms, total.bias + shift[:, 0], rounded)
+
+
+def layers_of(graph: Graph) -> tuple[tuple[Layer, ...], dict[str, int]]:
+    """The layers, and the source that holds each output. Affine nodes are joined only where that loses nothing."""
+    layers: list[Layer] = []
+    sums = {node: _Sum({number: None}, np.zeros(node.size)) for number, node in enumerate(graph.inputs.values())}
+
+    def held(own: _Sum, relu: bool = False) -> _Sum:
+        layers.append(Layer(tuple(own.terms.items()), own.bias, relu))
+        return _Sum({len(graph.inputs) + len(layers) - 1: None}, np.zeros(len(own.bias)))
+
+    for node in graph.nodes:
+        if node.operation is RELU:
+            sums[node] = held(sums[node.operands[0]], relu=True)
+        elif node.operation is AFFINE:
+            total = _Sum({}, node.parameter.bias, not node.parameter.exact)
+            for matrix, operand in zip(node.parameter.matrices, node.operands, strict=True):
+                joined = _added(total, matrix, sums[operand])
+                if joined is None:
+                    sums[operand] = held(sums[operand])
+                    joined = _added(total, matrix, sums[operand])
+                assert joined is not None
+                total = joined
+            sums[node] = total
+        else:
+            raise unknown(node.operation, "the exact search")
+    outputs = {}
+    for name, node in graph.outputs.items():
+        own = sums[node]
+        if len(own.terms) != 1 or next(iter(own.terms.values())) is not None or own.bias.any():
+            own = sums[node] = held(own)
+        (outputs[name],) = own.terms
+    return tuple(layers), outputs
+
+
+def function_layers(graph: Graph) -> tuple[Layer, ...]:
+    """The layers of a graph of one output, which is the last layer and has no ReLU."""
+    layers, outputs = layers_of(graph)
+    ((name, source),) = outputs.items()
+    if layers and source == len(graph.inputs) + len(layers) - 1 and not layers[-1].relu:
+        return layers
+    return (*layers, Layer(((source, None),), np.zeros(graph.outputs[name].size)))

@@ -1,0 +1,1 @@
+"""The closed loop: its step graph, and what reads it."""

@@ -1,0 +1,175 @@
+"""Feed-forward ReLU networks."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import limits
+from ..errors import InputError
+from ..graph.chains import Stage, chained, clip_stages, stages_between
+from ..graph.graph import Graph, port
+from ..graph.layers import Layer, function_layers
+from ..sets.recipe import Block, Piecewise, held
+from ..support import validate
+from ..support.validate import Array, frozen
+from .sets import Box, HybridZonotope, SetLike, as_set, from_recipe, recipe_of
+
+
+class ReluNetwork:
+    """A fully connected network with a ReLU after every layer but the last.
+
+    Parameters
+    ----------
+    weights : sequence of array_like
+        One matrix a layer, outputs by inputs.
+    biases : sequence of array_like
+        One vector a layer.
+    """
+
+    def __init__(self, weights: Sequence[ArrayLike], biases: Sequence[ArrayLike]) -> None:
+        try:
+            weights, biases = list(weights), list(biases)
+        except TypeError:
+            raise InputError("weights and biases must be lists with one array a layer") from None
+        if not weights or len(weights) != len(biases):
+            raise InputError(
+                f"weights and biases must list the same layers, at least one, but have {len(weights)} and {len(biases)}"
+            )
+        stages: list[Stage] = []
+        for index, (matrix, bias) in enumerate(zip(weights, biases, strict=True)):
+            offsets = validate.vector(bias, f"biases[{index}]")
+            columns = len(stages[-1].bias) if stages else None
+            stages.append(
+                Stage(
+                    validate.matrix(matrix, f"weights[{index}]", len(offsets), columns),
+                    offsets,
+                    index < len(weights) - 1,
+                )
+            )
+        self._set_stages(stages)
+
+    def _set_stages(self, stages: Sequence[Stage]) -> None:
+        # Stages keep the user's numbers bit for bit, for certificates; only the layers multiply them out.
+        if any(not stage.weights.size for stage in stages):
+            raise InputError("every layer of a network must have at least one input and one output")
+        limits.require_at_most(
+            sum(len(stage.bias) for stage in stages if stage.relu), limits.NEURONS, "the number of neurons"
+        )
+        self._stages = tuple(Stage(frozen(W + 0.0), frozen(b + 0.0), relu) for W, b, relu in stages)
+
+    @classmethod
+    def _of(cls, stages: Sequence[Stage]) -> ReluNetwork:
+        network = object.__new__(cls)
+        network._set_stages(stages)
+        return network
+
+    @cached_property
+    def _layers(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        layers: list[Stage] = []
+        for stage in self._stages:
+            if layers and not layers[-1].relu:
+                before = layers.pop()
+                stage = Stage(stage.weights @ before.weights, stage.weights @ before.bias + stage.bias, stage.relu)
+            layers.append(stage)
+        if layers[-1].relu:
+            layers.append(Stage(np.eye(self.outputs), np.zeros(self.outputs), False))
+        return tuple(frozen(layer.weights) for layer in layers), tuple(frozen(layer.bias) for layer in layers)
+
+    @property
+    def weights(self) -> tuple[Array, ...]:
+        """The layers' matrices, outputs by inputs."""
+        return self._layers[0]
+
+    @property
+    def biases(self) -> tuple[Array, ...]:
+        """The layers' biases."""
+        return self._layers[1]
+
+    @property
+    def inputs(self) -> int:
+        """The number of inputs."""
+        return self._stages[0].weights.shape[1]
+
+    @property
+    def outputs(self) -> int:
+        """The number of outputs."""
+        return len(self._stages[-1].bias)
+
+    @property
+    def sizes(self) -> list[int]:
+        """The widths from the input to the output, such as ``[2, 8, 4, 1]``."""
+        return [self.inputs, *(len(bias) for bias in self.biases)]
+
+    @property
+    def neurons(self) -> int:
+        """The number of ReLUs."""
+        return sum(self.sizes[1:-1])
+
+    def __repr__(self) -> str:
+        return f"ReluNetwork({self.sizes})"
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """The output at the point ``x``, or at each of its rows."""
+        values = np.atleast_1d(validate.array(x, "x"))
+        if values.ndim > 2 or values.shape[-1] != self.inputs:
+            raise InputError(
+                f"x must be one point of {self.inputs} entries or one such point a row, but has shape {values.shape}"
+            )
+        for weights, bias, relu in self._stages:
+            values = values @ weights.T + bias
+            values = np.maximum(values, 0) if relu else values
+        return values
+
+    def with_input(self, C: ArrayLike | None = None, d: ArrayLike | None = None) -> ReluNetwork:
+        """The network ``x -> net(C x + d)``; ``C`` defaults to the identity and ``d`` to zero."""
+        matrix = np.eye(self.inputs) if C is None else validate.matrix(C, "C", rows=self.inputs)
+        offset = np.zeros(self.inputs) if d is None else validate.vector(d, "d", self.inputs)
+        return self._of([Stage(matrix, offset, False), *self._stages])
+
+    def clipped(self, box: Box) -> ReluNetwork:
+        """The network with its output saturated to ``box``, at two more neurons an output."""
+        if not isinstance(box, Box) or box.dim != self.outputs:
+            raise InputError(f"box must be a Box of dimension {self.outputs}, one for each output, but is {box!r}")
+        return self._of([*self._stages, *clip_stages(box.lower, box.upper)])
+
+    @cached_property
+    def _graph(self) -> Graph:
+        x = port(self.inputs)
+        return Graph({"x": x}, {"y": chained(self._stages, x)})
+
+    @cached_property
+    def _exact_layers(self) -> tuple[Layer, ...]:
+        return function_layers(self._graph)
+
+    def graph(self, domain: SetLike) -> HybridZonotope:
+        """The set of ``[x; f(x)]`` for x in the bounded ``domain`` (Theorem 1).
+
+        Over a box it has n + 4N continuous generators, N binary ones and 3N constraints for N neurons.
+        """
+        inputs = as_set(domain, "domain", self.inputs)
+        recipe, blocks = recipe_of(inputs), list[Block]()
+        point = recipe.point()
+        output = Piecewise(self.outputs, (held(point, blocks),), self._exact_layers)
+        return from_recipe(recipe.extended([*blocks, output], [point, output.vector()]), graph=(self, inputs))
+
+    def save(self, path: str | os.PathLike[str], *, float32: bool = False) -> None:
+        """Write the network to ``path``, as .npz or .onnx; ``float32`` rounds an ONNX model for deployment."""
+        from ..formats.networks import save_network
+
+        save_network([Stage(*layer, True) for layer in zip(self.weights, self.biases, strict=True)], path, float32)
+
+
+def graph_of(network: ReluNetwork) -> Graph:
+    """The network as a graph from "x" to "y"."""
+    return network._graph
+
+
+def from_graph(graph: Graph) -> ReluNetwork:
+    stages = stages_between(graph.inputs["x"], graph.outputs["y"])
+    assert stages is not None
+    return ReluNetwork._of(stages)

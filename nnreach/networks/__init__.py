@@ -1,1 +1,0 @@
-"""ReLU networks and their training. The public names are exported by ``nnreach`` itself."""

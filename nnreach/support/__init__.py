@@ -1,0 +1,1 @@
+"""Argument checks, files and terminal text, which know nothing of reachability."""

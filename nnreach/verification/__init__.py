@@ -1,0 +1,1 @@
+"""Requirements, the dispatcher, and the way from findings to verdicts."""

@@ -1,0 +1,91 @@
+"""Requirements for all time, by induction on a box to which the loop returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .. import limits
+from ..geometry.polytopes import free_in
+from ..loop.loop import Loop
+from ..loop.simulation import simulate, spread_points
+from ..model.sets import Box
+from ..support.validate import Array
+from .legs import check_route
+from .outcome import Invariant, Outcome, Subject
+from .requirement import Requirement, slacks
+from .verdicts import Decider, Settings
+
+_DEFAULT_SECONDS = 60.0
+_ATTEMPT_WORK = 10**9
+_TRAJECTORIES = 128
+_LOOKAHEAD = 1024
+_LONGEST_PERIOD = 256
+_INFLATIONS = (1.2, 2.0, 5.0)
+_RETURNS_WITHIN = (0.85, 0.5)  # of the box's radius, in simulation
+
+
+def for_all_time(loop: Loop, requirement: Requirement, settings: Settings, decide: Decider) -> Outcome:
+    if not (loop.has_plant and loop.is_function):
+        return settings.unknown(
+            "a requirement for all time needs the controller itself, not only the matrices of its graph"
+        )
+    given = settings.resources
+    if given.time_limit is None:  # the question need not have an answer, so the search must end by itself
+        settings = replace(settings, resources=replace(given, time_limit=_DEFAULT_SECONDS))
+    result = _decided(loop, requirement, settings, decide)
+    return settings.stamped(replace(result, exact=False, subject=Subject(loop, requirement)))
+
+
+def _decided(loop: Loop, requirement: Requirement, settings: Settings, decide: Decider) -> Outcome:
+    random = np.random.default_rng(0)
+    states = simulate(loop, spread_points(loop.initial, _TRAJECTORIES, random), requirement.first + _LOOKAHEAD, random)
+    failing = np.flatnonzero(slacks(requirement, states[requirement.first :]).min(axis=1) < 0)
+    for invariant in () if len(failing) else _candidates(loop, requirement, states, random):
+        if settings.resources.seconds_left() <= 0:
+            break
+        legs = [(invariant.entry, invariant.set), (invariant.period, invariant.set)]
+        if proved := check_route(loop, requirement, legs, settings, _ATTEMPT_WORK, decide):
+            return replace(proved, invariant=invariant)
+    return _later_counterexample(loop, requirement, settings, int(failing[0]) if len(failing) else 8, decide)
+
+
+def _candidates(
+    loop: Loop, requirement: Requirement, states: Array, random: np.random.Generator
+) -> Iterator[Invariant]:
+    """Boxes around the simulated future that, in simulation, meet the requirement and return into themselves."""
+    least_radius = 1e-6 * np.ptp(states, axis=(0, 1)) + 1e-10 * np.abs(states).max(axis=(0, 1))
+    least_radius[least_radius == 0] = least_radius.max() or 1e-6
+    for delay in (0, *(2**power for power in range(10))):
+        entry = requirement.first + delay
+        future = Box(states[entry:].min(axis=(0, 1)), states[entry:].max(axis=(0, 1)))
+        for inflation in _INFLATIONS:
+            radius = inflation * np.maximum(future.radius, least_radius)
+            box = Box(future.center - radius, future.center + radius)
+            paths = simulate(loop, spread_points(free_in(box, "box"), _TRAJECTORIES, random), _LONGEST_PERIOD, random)
+            if slacks(requirement, paths).min() <= 0:
+                break
+            reach = np.abs((paths[1:] - box.center) / box.radius).max(axis=(1, 2))
+            periods = {int(np.argmax(reach < share)) + 1 for share in _RETURNS_WITHIN if np.any(reach < share)}
+            yield from (Invariant(box, entry, period) for period in sorted(periods))
+
+
+def _later_counterexample(
+    loop: Loop, requirement: Requirement, settings: Settings, span: int, decide: Decider
+) -> Outcome:
+    """Search ever longer windows."""
+    longest = min(
+        requirement.first + 2 * _LOOKAHEAD, limits.HORIZON, limits.UNROLLED_NEURONS // max(loop.step.neurons, 1)
+    )
+    proved = ""
+    while requirement.first + span <= longest and settings.resources.seconds_left() > 0:
+        window = replace(requirement, last=requirement.first + span)
+        result = decide(loop, window, settings.attempt(4 * _ATTEMPT_WORK))
+        if result.verdict == "violated":
+            return replace(result, margin_bounds=(-math.inf, result.margin_bounds[1]))
+        proved = f"; it holds on {window.window}" if result else proved
+        span = 2 * span + 1
+    return settings.unknown(f"found neither a box to which the loop returns nor a counterexample{proved}")

@@ -1,0 +1,152 @@
+"""Long horizons in legs.
+
+Disturbances add factors at every step, and the search grows exponentially with them. A stable loop
+forgets its past, though: a polytope around the states after a few steps is a fresh start with few factors.
+Legs can only prove; a counterexample always comes from the whole horizon.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..backends.queries import Queries
+from ..errors import UndecidedError
+from ..geometry.hulls import units_of
+from ..geometry.polytopes import free_in
+from ..loop.loop import Loop
+from ..loop.simulation import simulate, spread_points
+from ..loop.unrolling import Unrolled
+from ..model.sets import Bounds, HybridZonotope, Polytope, from_recipe, origin_of
+from ..search.scheduler import Resources
+from ..sets.conditions import Test
+from ..sets.regions import Region
+from ..support.validate import Array
+from .outcome import Outcome, Route, Subject
+from .requirement import Requirement
+from .verdicts import Checked, Decider, Settings
+
+_LEG_STEPS = (2, 4, 8)
+_LEG_WORK = 10**9
+_ROOM = 0.015  # of a leg's end's width, so that its proof has slack
+_EXACT_SHARE = 0.7  # of a time limit, for exact bounds before legs get the rest
+
+Legs = Sequence[tuple[int, Region]]
+
+
+def obligations(loop: Loop, requirement: Requirement, legs: Legs) -> Iterator[Subject]:
+    """For each leg, that it ends in its region and meets the requirement on the way; then the rest of the window.
+
+    A window with no end has no rest: its last leg must end in the region from which it starts.
+    """
+    first, last = requirement.first, requirement.last
+    for steps, end in legs:
+        yield Subject(loop, Requirement("leg", "reached", (end,), steps, steps))
+        if first < steps:
+            yield Subject(loop, replace(requirement, first=first, last=steps - 1))
+        first, last = max(first - steps, 0), last - steps
+        loop = replace(loop, initial=free_in(end, "a leg's end"))
+    if last < math.inf:
+        yield Subject(loop, replace(requirement, first=first, last=last))
+
+
+def check_route(
+    loop: Loop, requirement: Requirement, legs: Legs, settings: Settings, work: float, decide: Decider
+) -> Outcome | None:
+    """Prove the requirement along ``legs``: by the search, with ``work`` for each part, then by the MILP if asked."""
+    subjects = list(obligations(loop, requirement, legs))
+    for confirming in (False,) if settings.solver is None else (False, True):
+        results = []
+        for subject in subjects:
+            results.append(
+                decide(
+                    subject.loop,
+                    subject.requirement,
+                    replace(settings, effort=0) if confirming else settings.attempt(work),
+                )
+            )
+            if not results[-1]:
+                return None
+    own = [
+        result
+        for result, subject in zip(results, subjects, strict=True)
+        if subject.requirement.regions is requirement.regions
+    ]
+    margin = min(result.margin or 0.0 for result in own)
+    proved = Outcome("holds", margin, "", margin_bounds=(margin, math.inf), proved_share=1.0)
+    return settings.stamped(
+        replace(proved, subject=Subject(loop, requirement), route=Route(tuple(legs), tuple(results)))
+    )
+
+
+def may_help(loop: Loop, requirement: Requirement, settings: Settings) -> bool:
+    suits = requirement.kind != "eventually" and requirement.last > _LEG_STEPS[0] and settings.effort != math.inf
+    return suits and bool(loop.draws) and loop.is_function
+
+
+def prove(loop: Loop, requirement: Requirement, settings: Settings, decide: Decider) -> Outcome | None:
+    for steps in (steps for steps in _LEG_STEPS if steps < requirement.last):
+        legs = _legs(loop, int(requirement.last), steps, settings)
+        if legs and (proved := check_route(loop, requirement, legs, settings, _LEG_WORK, decide)):
+            return proved
+    return None
+
+
+def bounds_in_time(R: HybridZonotope, time_limit: float | None, **options: Any) -> Bounds:
+    """``R.bounds``, but tightened by legs where disturbances keep it from finishing, and so leave it very loose."""
+    unrolled, clock = origin_of(R).unrolled, Resources(time_limit)
+    loop, horizon = unrolled.loop, len(unrolled.states) - 1
+    if time_limit is None or not loop.draws:
+        return R.bounds(time_limit=time_limit, **options)
+    bounds = R.bounds(time_limit=_EXACT_SHARE * time_limit, **options)
+    if bounds.exact:
+        return bounds
+    lower, upper = bounds.lower.copy(), bounds.upper.copy()
+    with suppress(UndecidedError):
+        for steps in (steps for steps in _LEG_STEPS if steps < horizon):
+            ends = [free_in(end, "a leg's end") for _, end in _legs(loop, horizon, steps, Settings(None, clock)) or ()]
+            for first, start in zip(range(0, horizon, steps), [loop.initial, *ends], strict=False):
+                leg = from_recipe(Checked.of(replace(loop, initial=start), min(steps, horizon - first)).queries.recipe)
+                own = leg.bounds(time_limit=max(clock.seconds_left(), 0))
+                span = slice(first * start.dim, first * start.dim + own.dim)
+                lower[span], upper[span] = np.maximum(lower[span], own.lower), np.minimum(upper[span], own.upper)
+    return Bounds(np.minimum(lower, upper), np.maximum(lower, upper), False, bounds.share)
+
+
+def _legs(loop: Loop, horizon: int, steps: int, settings: Settings) -> Legs | None:
+    """Polytopes around the states after every so many steps; None where they cost too much."""
+    legs: list[tuple[int, Region]] = []
+    random = np.random.default_rng(0)
+    for _ in range((horizon - 1) // steps):
+        normals = _normals(simulate(loop, spread_points(loop.initial, 256, random), steps, random)[-1])
+        unrolled = Unrolled(loop, steps)
+        states = Queries(unrolled.recipe([unrolled.states[-1].vector()]))
+        test = Test(0, np.vstack([normals, -normals]), np.zeros(2 * len(normals)))
+        slacks, exact, _ = states.least_slacks([test], None, settings.resources.attempt(_LEG_WORK))
+        if not exact:
+            return None
+        widths = np.tile(-slacks.reshape(2, -1).sum(axis=0), 2)
+        room = _ROOM * widths + 1e-10 * np.abs(slacks)
+        legs.append((steps, Polytope(test.H, np.maximum(room, 1e-9 * room.max()) - slacks)))
+        loop = replace(loop, initial=free_in(legs[-1][1], "a leg's end"))
+    return legs
+
+
+def _normals(points: Array) -> Array:
+    """Directions that wrap a cloud tightly: the axes, its principal axes, and in few dimensions some between."""
+    dim, units = points.shape[1], units_of(points)
+    _, spreads, axes = np.linalg.svd((points - points.mean(axis=0)) / units, full_matrices=len(points) < dim)
+    spreads = np.append(spreads, np.zeros(dim - len(spreads)))
+    whitened = axes / np.maximum(spreads, 1e-4 * spreads[0] or 1.0)[:, None]
+    angles = np.pi / 8 * np.array([1, 2, 3, 5, 6, 7] if dim == 2 else [2, 6] if dim <= 6 else [])
+    between = [
+        np.cos(a) * first + np.sin(a) * second for first, second in itertools.combinations(whitened, 2) for a in angles
+    ]
+    normals = np.vstack([np.eye(dim), whitened, *between])
+    return normals / np.linalg.norm(normals, axis=1, keepdims=True) / units

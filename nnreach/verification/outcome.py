@@ -1,0 +1,139 @@
+"""What a check returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..loop.loop import Loop
+from ..model.sets import Box
+from ..sets.regions import Region
+from ..support.validate import Array
+from .requirement import Requirement
+
+
+@dataclass(frozen=True, eq=False)
+class Counterexample:
+    """A trajectory that breaks a requirement, replayed by plain simulation.
+
+    Attributes
+    ----------
+    states : ndarray
+        One state a row, from step 0 on. For a network's output set, the one input.
+    inputs, disturbances, noise : ndarray or None
+        The controller's outputs, w and v at each step, where the loop has them.
+    step : int or None
+        The step of least slack; None for "eventually", which fails at every step.
+    point : ndarray
+        The point of the checked set.
+    """
+
+    states: Array
+    inputs: Array | None
+    disturbances: Array | None
+    noise: Array | None
+    step: int | None
+    point: Array
+
+    def __repr__(self) -> str:
+        return f"Counterexample(start={self.states[0]}, step={self.step})"
+
+
+@dataclass(frozen=True)
+class Invariant:
+    """The induction behind a verdict for all time.
+
+    Attributes
+    ----------
+    set : Box
+        The loop is in it at step ``entry``, and from anywhere in it is back after ``period`` steps.
+    entry, period : int
+    """
+
+    set: Box
+    entry: int
+    period: int
+
+
+@dataclass(frozen=True)
+class Share:
+    """A share of the initial set's volume.
+
+    Attributes
+    ----------
+    value : float
+    exact : bool
+        Whether it was computed from the set itself, or else estimated from samples.
+    interval : tuple of float
+        For an estimate, the 95% Wilson interval.
+    samples : int
+    """
+
+    value: float
+    exact: bool
+    interval: tuple[float, float]
+    samples: int = 0
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __str__(self) -> str:
+        if self.exact:
+            return f"{self.value:.2%}"
+        return f"about {self.value:.1%} (estimate; 95% interval {self.interval[0]:.1%} to {self.interval[1]:.1%})"
+
+
+class Subject(NamedTuple):
+    """The loop and the requirement that a result is about."""
+
+    loop: Loop
+    requirement: Requirement
+
+
+class Route(NamedTuple):
+    """A proof in legs: after each number of steps the loop is in a region, from which the next leg starts.
+
+    ``results`` answer the legs' obligations, in order.
+    """
+
+    legs: tuple[tuple[int, Region], ...]
+    results: tuple[Outcome, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """What users see of an outcome; `Result` describes the fields."""
+
+    verdict: str
+    margin: float | None
+    method: str
+    exact: bool = False
+    margin_bounds: tuple[float, float] = (-float("inf"), float("inf"))
+    counterexample: Counterexample | None = None
+    reason: str = ""
+    within_tolerance: bool = False
+    proved_share: float | None = None
+    invariant: Invariant | None = None
+    seconds: float = 0.0
+
+    def __bool__(self) -> bool:
+        return self.verdict == "holds"
+
+    def __repr__(self) -> str:
+        if self.margin is None or self.within_tolerance:
+            return f"Result({self.verdict!r}: {self.reason or 'the margin is not known'})"
+        relation = "=" if self.exact else ">=" if self else "<="
+        return f"Result({self.verdict!r}, margin {relation} {self.margin:.6g})"
+
+    @property
+    def witness(self) -> Array | None:
+        """The point of the checked set that breaks the requirement."""
+        return None if self.counterexample is None else self.counterexample.point
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Outcome(Verdict):
+    """A verdict with what it is about and how it was proved, from which a certificate can be made."""
+
+    subject: Subject | None = None
+    route: Route | None = None

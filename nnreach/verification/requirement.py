@@ -1,0 +1,88 @@
+"""Requirements on the trajectories of a loop."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from .. import limits
+from ..errors import InputError
+from ..sets import conditions
+from ..sets.conditions import Condition
+from ..sets.regions import Intervals, Region
+from ..support import validate
+from ..support.validate import Array
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """A requirement on the states from step ``first`` to step ``last``, which may be infinite.
+
+    Attributes
+    ----------
+    name : str
+    kind : {"reached", "stays", "avoids", "eventually"}
+    regions : tuple of Box or Polytope
+        The requirement is about their union.
+    first, last : int
+    """
+
+    name: str
+    kind: str
+    regions: tuple[Region, ...]
+    first: int
+    last: float
+
+    @property
+    def window(self) -> str:
+        """The steps in words."""
+        if self.first == self.last:
+            return f"step {self.first}"
+        return f"step {self.first} on" if self.last == math.inf else f"steps {self.first} to {self.last}"
+
+
+def steps_in(requirement: Requirement) -> range:
+    return range(requirement.first, int(requirement.last) + 1)
+
+
+def bridges_of(requirement: Requirement) -> list[tuple[Intervals, int, int]]:
+    """Only a state that must be inside the regions needs their seams bridged."""
+    return [] if requirement.kind == "avoids" else conditions.bridges(requirement.regions)
+
+
+def tested_regions(requirement: Requirement) -> list[Region]:
+    """The regions whose rows the condition has, in its order."""
+    return [*requirement.regions, *(bridge for bridge, _, _ in bridges_of(requirement))]
+
+
+def condition_of(requirement: Requirement, starts: Sequence[int]) -> Condition:
+    """The requirement on a point that has the states of its window at ``starts``."""
+    if requirement.kind == "avoids":
+        return conditions.outside(tested_regions(requirement), starts)
+    return conditions.inside(tested_regions(requirement), starts, once=requirement.kind == "eventually")
+
+
+def slacks(requirement: Requirement, states: Array) -> Array:
+    """The slack of each state, along the last axis of ``states``, in the requirement's region."""
+    condition = condition_of(requirement, [0])
+    _, H, h = condition.tests[0]
+    return condition.combine(h[:, None] - H @ states.reshape(-1, H.shape[1]).T).reshape(states.shape[:-1])
+
+
+def window(kind: str, step: Any, steps: Any, first: int, last: int) -> tuple[int, float]:
+    """Check a requirement's ``step`` or ``steps`` against the steps that a set has."""
+    if kind == "reached":
+        chosen = last if step is None else validate.integer(step, "step", first, last)
+        return chosen, chosen
+    if steps is None:
+        return first, last
+    if not hasattr(steps, "__len__") or isinstance(steps, range) or len(steps) != 2:
+        raise InputError(f"steps must be a pair (first, last), but is {steps!r}")
+    if steps[1] == math.inf:
+        if kind == "eventually":
+            raise InputError("steps must end at a finite step for 'eventually'; inf is for 'stays' and 'avoids'")
+        return validate.integer(steps[0], "steps[0]", 0, limits.HORIZON // 2), math.inf
+    start = validate.integer(steps[0], "steps[0]", first, last)
+    return start, validate.integer(steps[1], "steps[1]", start, last)
