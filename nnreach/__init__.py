@@ -1,4 +1,4 @@
-"""Exact reachability, verification and certificates for linear plants under ReLU controllers."""
+"""Reachability, verification and certificates for plants under neural-network controllers."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -10,8 +10,9 @@ if TYPE_CHECKING:
     from .api.problem_file import load_problem
     from .api.result import Result
     from .certificates.certificate import Certificate
+    from .model.controllers import Controller
     from .model.loading import load_network, load_set
-    from .model.networks import ReluNetwork
+    from .model.networks import Network, ReluNetwork
     from .model.sets import Bounds, Box, HybridZonotope, Polytope
     from .model.training import train
     from .verification.outcome import Counterexample, Invariant, Share
@@ -34,11 +35,42 @@ from .support.version import __version__ as __version__
 
 __all__ = [
     "AssumptionWarning",
-    "Bounds", "Box", "Certificate", "CertificateCheck", "CertificateError", "Counterexample", "DomainError",
-    "EmptySetError", "FormatError", "HybridZonotope", "InfeasibleError", "InputError", "Invariant", "LimitError",
-    "NNReachError", "Polytope", "Problem", "ReluNetwork", "Requirement", "Result", "Share", "SolverError",
-    "UndecidedError", "check_certificate", "containment", "goal", "load_network", "load_problem", "load_set", "mpc",
-    "plants", "plot", "reach", "train",
+    "Bounds",
+    "Box",
+    "Certificate",
+    "CertificateCheck",
+    "CertificateError",
+    "Controller",
+    "Counterexample",
+    "DomainError",
+    "EmptySetError",
+    "FormatError",
+    "HybridZonotope",
+    "InfeasibleError",
+    "InputError",
+    "Invariant",
+    "LimitError",
+    "NNReachError",
+    "Network",
+    "Polytope",
+    "Problem",
+    "ReluNetwork",
+    "Requirement",
+    "Result",
+    "Share",
+    "SolverError",
+    "UndecidedError",
+    "check_certificate",
+    "containment",
+    "goal",
+    "load_network",
+    "load_problem",
+    "load_set",
+    "mpc",
+    "plants",
+    "plot",
+    "reach",
+    "train",
 ]  # fmt: skip
 
 # Everything is imported when first used, so that the command line starts quickly.
@@ -48,8 +80,9 @@ _HOMES = {
     "api.problem_file": ("load_problem",),
     "api.result": ("Result",),
     "certificates.certificate": ("Certificate",),
+    "model.controllers": ("Controller",),
     "model.loading": ("load_network", "load_set"),
-    "model.networks": ("ReluNetwork",),
+    "model.networks": ("Network", "ReluNetwork"),
     "model.sets": ("Bounds", "Box", "HybridZonotope", "Polytope"),
     "model.training": ("train",),
     "verification.outcome": ("Counterexample", "Invariant", "Share"),

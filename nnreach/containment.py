@@ -11,6 +11,7 @@ import numpy as np
 from .api.result import Result, result_of
 from .backends.embedding import embeds
 from .errors import LimitError, UndecidedError
+from .graph.graph import require_exact
 from .model.sets import (
     HybridZonotope,
     Polytope,
@@ -40,7 +41,7 @@ def check(
     inner: SetLike,
     outer: SetLike,
     *,
-    method: str = "milp",
+    method: str | None = None,
     solver: str | None = None,
     time_limit: float | None = None,
     workers: int | None = None,
@@ -84,6 +85,7 @@ def _decided(inner: SetLike, outer: SetLike, settings: Settings) -> Outcome:
             return settings.stamped(verdict_of(Finding(touching=True), accept_touching=True))
         regions = as_regions(outer, "outer", Z.dim, settings.resources)
     except LimitError as error:
+        require_exact(recipe_of(Z).obstacle, "containment in a set with so many dimensions")
         return _without_facets(Z, as_set(outer, "outer"), settings, str(error))
     except UndecidedError as error:
         return settings.unknown(str(error))
@@ -95,6 +97,9 @@ def _decided(inner: SetLike, outer: SetLike, settings: Settings) -> Outcome:
         return decide(
             checked, Requirement("containment", "reached", tuple(regions), steps[0], steps[0]), settings, True
         )
+    if not Z.exact:
+        require_exact(recipe_of(Z).obstacle if settings.chosen and settings.solver else None, "the MILP")
+        settings = replace(settings, solver=None)
     condition = conditions.inside(conditions.with_bridges(regions or [nothing]), [0])
     finding = find(checked.queries, condition, settings)
     if not stated and finding.witness is not None:  # computed facets are good to the tolerance, not to rounding
@@ -116,6 +121,8 @@ def _is_same(inner: HybridZonotope, outer: Any) -> bool:
     first, second = recipe_of(inner), recipe_of(outer)
     if first.blocks == second.blocks and len(first.parts) == len(second.parts):
         return all(mine is theirs for mine, theirs in zip(first.parts, second.parts, strict=True))
+    if first.obstacle or second.obstacle:
+        return False
     if (first.has_network and second.has_network) or first.full_sizes != second.full_sizes:
         return False
     return not any((mine != theirs).sum() for mine, theirs in zip(_matrices(inner), _matrices(outer), strict=True))

@@ -9,7 +9,8 @@ from typing import Any
 from . import reach
 from .api.result import Result, result_of
 from .errors import EmptySetError, InputError, UndecidedError
-from .model.networks import ReluNetwork
+from .model.controllers import Controller
+from .model.networks import Network
 from .model.sets import (
     HybridZonotope,
     SetLike,
@@ -34,10 +35,10 @@ Window = tuple[int, float] | None
 
 def reached(
     R: Reachable,
-    G: SetLike,
+    G: SetLike | str,
     step: int | None = None,
     *,
-    method: str = "milp",
+    method: str | None = None,
     solver: str | None = None,
     time_limit: float | None = None,
     workers: int | None = None,
@@ -52,11 +53,13 @@ def reached(
     ----------
     R : HybridZonotope
         What `reach.stacked` or `reach.recursive` returned, or any set of stacked states.
-    G : set or list of sets
+    G : set, list of sets, or str
+        A region of the states; or a condition on states, inputs and signals, such as ``"abs(u1) <= 0.3"``.
     step : int, optional
         The last one by default.
-    method : {"milp", "search"}
-        Mixed-integer programs through CVXPY, or the compiled search, which is far faster.
+    method : {"milp", "search"}, optional
+        Mixed-integer programs through CVXPY, or the compiled search, which is far faster. By default the MILP,
+        unless the loop is too large for it or is not piecewise linear.
     solver : str, optional
         The CVXPY name of the MILP solver; HiGHS by default.
     time_limit : float, optional
@@ -88,10 +91,11 @@ def reached(
 
 def stays(
     R: Reachable,
-    S: SetLike,
+    S: SetLike | str,
     steps: Window = None,
     *,
-    method: str = "milp",
+    between_samples: bool = False,
+    method: str | None = None,
     solver: str | None = None,
     time_limit: float | None = None,
     workers: int | None = None,
@@ -103,6 +107,7 @@ def stays(
     The margin is the least of ``slack(x[k])`` over all trajectories and all steps k of the window.
 
     A last step of ``math.inf`` asks for all time; `Result.invariant` then holds the induction.
+    ``between_samples`` asks about every instant from the first sample to the last, for a continuous plant.
     See `reached` for ``R``, ``method``, ``solver``, ``time_limit``, ``workers``, ``executor`` and ``exact_margin``.
 
     Returns
@@ -120,15 +125,24 @@ def stays(
     >>> goal.stays(R, nr.Box([-5, -1], [5, 1])).counterexample.step
     1
     """
-    return _check("stays", R, S, "S", steps, Settings.of(method, solver, time_limit, workers, executor, exact_margin))
+    return _check(
+        "stays",
+        R,
+        S,
+        "S",
+        steps,
+        Settings.of(method, solver, time_limit, workers, executor, exact_margin),
+        between_samples,
+    )
 
 
 def avoids(
     R: Reachable,
-    U: SetLike,
+    U: SetLike | str,
     steps: Window = None,
     *,
-    method: str = "milp",
+    between_samples: bool = False,
+    method: str | None = None,
     solver: str | None = None,
     time_limit: float | None = None,
     workers: int | None = None,
@@ -140,6 +154,7 @@ def avoids(
     The margin is the least of ``max_i (H_i x[k] - h_i) / |H_i|``: how far the state is beyond a face of ``U``.
 
     A last step of ``math.inf`` asks for all time.
+    ``between_samples`` asks about every instant from the first sample to the last, for a continuous plant.
     See `reached` for ``R``, ``method``, ``solver``, ``time_limit``, ``workers``, ``executor`` and ``exact_margin``.
 
     Returns
@@ -157,15 +172,24 @@ def avoids(
     >>> round(goal.avoids(R, nr.Box([-9, -9], [9, -1.3])).margin, 4)
     0.1
     """
-    return _check("avoids", R, U, "U", steps, Settings.of(method, solver, time_limit, workers, executor, exact_margin))
+    return _check(
+        "avoids",
+        R,
+        U,
+        "U",
+        steps,
+        Settings.of(method, solver, time_limit, workers, executor, exact_margin),
+        between_samples,
+    )
 
 
 def eventually(
     R: Reachable,
-    G: SetLike,
+    G: SetLike | str,
     steps: Window = None,
     *,
-    method: str = "milp",
+    between_samples: bool = False,
+    method: str | None = None,
     solver: str | None = None,
     time_limit: float | None = None,
     workers: int | None = None,
@@ -176,6 +200,7 @@ def eventually(
 
     The margin is the least over all trajectories of ``max_k slack(x[k])``.
 
+    ``between_samples`` asks about every instant from the first sample to the last, for a continuous plant.
     See `reached` for ``R``, ``method``, ``solver``, ``time_limit``, ``workers``, ``executor`` and ``exact_margin``.
 
     Returns
@@ -194,19 +219,25 @@ def eventually(
     'holds'
     """
     return _check(
-        "eventually", R, G, "G", steps, Settings.of(method, solver, time_limit, workers, executor, exact_margin)
+        "eventually",
+        R,
+        G,
+        "G",
+        steps,
+        Settings.of(method, solver, time_limit, workers, executor, exact_margin),
+        between_samples,
     )
 
 
 def invariant(
     sys: Any,
-    F: HybridZonotope | ReluNetwork,
+    F: HybridZonotope | Network | Controller,
     S: SetLike,
     period: int = 1,
     *,
     disturbance: SetLike | None = None,
     noise: SetLike | None = None,
-    method: str = "milp",
+    method: str | None = None,
     solver: str | None = None,
     time_limit: float | None = None,
     workers: int | None = None,
@@ -243,10 +274,25 @@ def invariant(
     return _check("reached", R, S, "S", steps, settings)
 
 
-def _check(kind: str, R: Reachable, region: SetLike, name: str, when: Any, settings: Settings) -> Result:
+def _check(
+    kind: str,
+    R: Reachable,
+    region: SetLike | str,
+    name: str,
+    when: Any,
+    settings: Settings,
+    between_samples: bool = False,
+) -> Result:
     Z = _stacked(R)
     checked = Checked(queries_of(Z), origin_of(Z))
     steps = checked.origin and checked.origin.steps
+    if (isinstance(region, str) or between_samples) and not steps:
+        raise InputError("a condition or between_samples needs R to come from reach.stacked or reach.recursive")
+    if isinstance(region, str) and steps:
+        first, last = window(kind, when, when, steps[0], steps[-1])
+        return result_of(
+            decide(checked, Requirement(kind, kind, (), first, last, region, bool(between_samples)), settings)
+        )
     dim = members_of(region, name, Z.dim // len(steps) if steps else None)[0].dim
     if Z.dim % dim:
         raise InputError(
@@ -259,7 +305,7 @@ def _check(kind: str, R: Reachable, region: SetLike, name: str, when: Any, setti
         return result_of(settings.unknown(str(error)))
     if not regions:
         raise EmptySetError(f"{name} is empty; expected at least one point")
-    requirement = Requirement(kind, kind, regions, first, last)
+    requirement = Requirement(kind, kind, regions, first, last, None, bool(between_samples))
     if last == math.inf and not steps:
         raise InputError("steps may end at inf only where R comes from reach.stacked or reach.recursive")
     return result_of(decide(checked, requirement, settings))
@@ -272,8 +318,6 @@ def _stacked(R: Reachable) -> HybridZonotope:
     origins: list[Any] = (
         [origin_of(Z) if isinstance(Z, HybridZonotope) else None for Z in R] if isinstance(R, list | tuple) else []
     )
-    if not origins or any(
-        o is None or o.unrolled is not origins[0].unrolled or o.steps != (i,) for i, o in enumerate(origins)
-    ):
+    if not origins or any(o is None or o.sets is not origins[0].sets or o.steps != (i,) for i, o in enumerate(origins)):
         raise InputError("R must be a HybridZonotope from reach.stacked, or the list from reach.recursive")
     return from_recipe(recipe_of(R[0].stack(*R[1:])), origins[0]._replace(steps=tuple(range(len(origins)))))

@@ -72,6 +72,8 @@ class MPC:
         solver: str = "CLARABEL",
     ) -> None:
         self._plant = plant = plants.from_control(sys)
+        if not isinstance(plant, plants.LTI):
+            raise InputError("sys must be linear for the MPC; linearise it first")
         self.horizon = validate.integer(horizon, "horizon", 1, _MOST_HORIZON)
         input_weight = _weight(R, "R", plant.m, definite=True)
         self.K, self.P = _regulator(plant, _weight(Q, "Q", plant.n, definite=False), input_weight)

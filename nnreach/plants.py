@@ -1,20 +1,26 @@
-"""Discrete linear plants ``x+ = A x + B u + c``."""
+"""Plants: linear ones by their matrices, and any other by its equations."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import copy
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import limits
 from .errors import InputError
+from .graph.expressions import Expression, ordered_signals, suggestion
+from .graph.graph import Graph
+from .graph.tracing import trace
+from .model.controllers import positional_parameters
 from .support import validate
 from .support.validate import Array
 
-__all__ = ["LTI", "double_integrator", "from_control", "sample"]
+__all__ = ["LTI", "Nonlinear", "double_integrator", "from_control", "sample"]
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -95,6 +101,195 @@ class LTI:
         return control.ss(self.A, self.B, np.eye(self.n), np.zeros((self.n, self.m)), self.dt)
 
 
+class Names(NamedTuple):
+    """What a plant's expressions may name. A parameter is a number, or a range that it keeps all through a run."""
+
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    parameters: Mapping[str, Any] = {}
+    varying: Mapping[str, tuple[float, float]] = {}
+    signals: Mapping[str, Expression] = {}
+
+    @property
+    def unknown(self) -> dict[str, tuple[float, float]]:
+        return {name: value for name, value in self.parameters.items() if isinstance(value, tuple)}
+
+
+def _labels(given: Any, what: str, letter: str) -> tuple[str, ...]:
+    if not isinstance(given, list | tuple):
+        return tuple(f"{letter}{index + 1}" for index in range(validate.integer(given, what, 1, limits.LAYER_WIDTH)))
+    if not given or not all(isinstance(name, str) for name in given):
+        raise InputError(f"{what} must be a number or a list of names, but is {given!r}")
+    return tuple(given)
+
+
+def _range(value: Any, name: str) -> tuple[float, float]:
+    low, high = validate.vector(value, f"the range of {name}", 2).tolist()
+    if low > high:
+        raise InputError(f"the range of {name} must be [low, high], but is [{low:g}, {high:g}]")
+    return low, high
+
+
+def checked_names(states: Any, inputs: Any, parameters: Any = None, varying: Any = None, signals: Any = None) -> Names:
+    values = {
+        name: _range(value, name) if isinstance(value, list | tuple) else validate.vector(value, name, 1).item()
+        for name, value in (parameters or {}).items()
+    }
+    ranges = {name: _range(value, name) for name, value in (varying or {}).items()}
+    parsed = {name: Expression(text, f"the signal {name}") for name, text in (signals or {}).items()}
+    ordered_signals(parsed)
+    return Names(_labels(states, "states", "x"), _labels(inputs, "inputs", "u"), values, ranges, parsed)
+
+
+class Nonlinear:
+    """The plant ``x+ = f(x, u, p)``, or with ``continuous`` ``x' = f(x, u, p)`` under inputs that are held for ``dt``.
+
+    Parameters
+    ----------
+    function : callable or dict
+        ``f(x, u)`` or ``f(x, u, p)`` in plain NumPy, where p is a dictionary of the parameters and the varying values.
+        It is traced once. Or an expression for each state, by its name, as in a problem file.
+    states, inputs : list of str, or int
+        Their names, or how many there are.
+    parameters : dict, optional
+        A number, or a pair (low, high) for a value that is unknown and the same all through a run.
+    dt : float
+        The sampling time; a continuous plant must state it.
+    continuous : bool
+    varying : dict, optional
+        A pair (low, high) for each value that is chosen anew at each sample.
+    signals : dict, optional
+        Named expressions, for other expressions and for conditions.
+
+    Attributes
+    ----------
+    n, m : int
+        The numbers of states and of inputs.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from nnreach import plants
+    >>> def pendulum(x, u, p):
+    ...     return [x[1], 15 * np.sin(x[0]) + 3 * u[0] / p["mass"]]
+    >>> plants.Nonlinear(pendulum, ["theta", "omega"], ["torque"], {"mass": (0.9, 1.1)}, dt=0.05, continuous=True)
+    Nonlinear(n=2, m=1, dt=0.05, continuous=True)
+    """
+
+    n: int
+    m: int
+    dt: float
+    continuous: bool
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    _names: Names
+    _equations: Graph | tuple[Expression, ...]
+
+    def __init__(
+        self,
+        function: Callable[..., Any] | Mapping[str, str],
+        states: Sequence[str] | int,
+        inputs: Sequence[str] | int,
+        parameters: Mapping[str, Any] | None = None,
+        dt: float | None = None,
+        continuous: bool = False,
+        *,
+        varying: Mapping[str, tuple[float, float]] | None = None,
+        signals: Mapping[str, str] | None = None,
+    ) -> None:
+        names = checked_names(states, inputs, parameters, varying, signals)
+        if continuous and dt is None:
+            raise InputError("a continuous plant needs its sampling time dt")
+        equations = _parsed(function, names) if isinstance(function, Mapping) else _traced(function, names)
+        period = validate.positive(1.0 if dt is None else dt, "dt")
+        vars(self).update(n=len(names.states), m=len(names.inputs), dt=period, continuous=bool(continuous))
+        vars(self).update(states=names.states, inputs=names.inputs, _names=names, _equations=equations)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"a plant is immutable; make a new one with another {name}")
+
+    def __repr__(self) -> str:
+        return f"Nonlinear(n={self.n}, m={self.m}, dt={self.dt:g}, continuous={self.continuous})"
+
+
+def _parsed(equations: Mapping[str, str], names: Names) -> tuple[Expression, ...]:
+    for name in equations:
+        if name not in names.states:
+            raise InputError(f"there is an equation for {name!r}, which is not a state{suggestion(name, names.states)}")
+    if missing := [name for name in names.states if name not in equations]:
+        raise InputError(f"the state {missing[0]!r} has no equation")
+    return tuple(Expression(equations[name], f"the equation of {name}") for name in names.states)
+
+
+def _traced(function: Any, names: Names) -> Graph:
+    """The function of one vector: the states, the inputs, the unknown parameters and the varying values."""
+    if not callable(function):
+        raise InputError(f"function must be a function or a dictionary of equations, but is {type(function).__name__}")
+    n, m, free = len(names.states), len(names.inputs), {**names.unknown, **names.varying}
+
+    def of_vector(v: Any) -> Any:
+        values = {**names.parameters, **dict(zip(free, v[n + m :], strict=True))}
+        return function(v[:n], v[n : n + m], *[values] * (positional_parameters(function) > 2))
+
+    centre = np.concatenate([np.zeros(n + m), [sum(ends) / 2 for ends in free.values()]])
+    graph = trace(of_vector, len(centre), "the plant's function", centre)
+    if graph.outputs["y"].size != n:
+        raise InputError(
+            f"the plant's function must give {n} values, one for each state, but gives {graph.outputs['y'].size}"
+        )
+    return graph
+
+
+Plant = LTI | Nonlinear
+
+
+def names_of(plant: Plant) -> Names:
+    return vars(plant).get("_names") or checked_names(plant.n, plant.m)
+
+
+def with_names(plant: LTI, names: Names) -> LTI:
+    result = copy.copy(plant)
+    vars(result).update(_names=names)
+    return result
+
+
+def equations_of(plant: Nonlinear) -> Graph | tuple[Expression, ...]:
+    return plant._equations
+
+
+def rates_of(plant: LTI) -> LTI | None:
+    """The matrices of the differential equation from which a plant was sampled."""
+    return vars(plant).get("_rates")
+
+
+def _from_nlsys(system: Any, dt: float, continuous: bool) -> Nonlinear:
+    from control import InterconnectedSystem
+
+    if isinstance(system, InterconnectedSystem):
+        raise InputError("an interconnected system cannot be traced; write its update as one function, with nlsys")
+    if not system.nstates or not system.ninputs:
+        raise InputError("sys must say how many states and inputs it has")
+    states, inputs = ([_plain_name(name) for name in own] for own in (system.state_labels, system.input_labels))
+    return Nonlinear(
+        lambda x, u: system.updfcn(_Time(), x, u, dict(system.params)), states, inputs, None, dt, continuous
+    )
+
+
+def _plain_name(label: str) -> str:
+    """python-control's x[0] is our x1."""
+    return re.sub(r"^([xu])\[(\d+)\]$", lambda match: f"{match[1]}{int(match[2]) + 1}", label)
+
+
+class _Time:
+    """Stands for the time in a function that must not read it."""
+
+    def _refuse(self, *_: Any, **__: Any) -> Any:
+        raise InputError("it depends on the time t; add a state that counts the time")
+
+    __array_ufunc__ = __float__ = __index__ = __bool__ = __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __neg__ = _refuse
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __pow__ = __mod__ = _refuse
+
+
 def double_integrator(dt: float = 1.0) -> LTI:
     """Position and velocity under a force that is held for ``dt``: the plant of the paper's section V-B."""
     dt = validate.positive(dt, "dt")
@@ -105,33 +300,43 @@ def _is_state_space(system: Any) -> bool:
     return all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt"))
 
 
-def from_control(sys: Any) -> LTI:
-    """The plant of a discrete ``control.StateSpace`` ``sys``; the controller reads its states, not its outputs."""
-    if isinstance(sys, LTI):
+def from_control(sys: Any) -> Any:
+    """The plant of a discrete ``control.StateSpace`` or ``control.nlsys`` ``sys``.
+
+    The controller reads its states, not its outputs.
+    """
+    if isinstance(sys, LTI | Nonlinear):
         return sys
-    if not _is_state_space(sys):
-        raise InputError(f"sys must be a plants.LTI or a discrete control.StateSpace, but is {type(sys).__name__}")
+    if not _is_state_space(sys) and not hasattr(sys, "updfcn"):
+        raise InputError(
+            f"sys must be a plants.LTI or a discrete control.StateSpace, or a plants.Nonlinear or an nlsys, "
+            f"but is {type(sys).__name__}"
+        )
     if not sys.dt:
         raise InputError(
             "sys is not a discrete system; sample it first, with plants.sample(sys, dt) or control.c2d(sys, dt)"
         )
-    return LTI(sys.A, sys.B, dt=float(sys.dt))
+    return LTI(sys.A, sys.B, dt=float(sys.dt)) if _is_state_space(sys) else _from_nlsys(sys, float(sys.dt), False)
 
 
-def sample(sys: Any, dt: float) -> LTI:
+def sample(sys: Any, dt: float) -> Any:
     """Sample a continuous plant with a zero-order hold every ``dt``.
 
-    ``sys`` is a continuous ``control.StateSpace``, or ``(A, B)`` or ``(A, B, c)`` of ``x' = A x + B u + c``.
-    Verdicts on the result cover the sampling instants, not the time between them.
+    ``sys`` is a continuous ``control.StateSpace`` or ``control.nlsys``, or ``(A, B)`` or ``(A, B, c)`` of
+    ``x' = A x + B u + c``. Verdicts cover the sampling instants, and with ``between_samples`` the time between them.
     """
     from scipy.linalg import expm  # what control.c2d calls, without the seconds that importing it takes
 
     if _is_state_space(sys) and not sys.dt:
         sys = (sys.A, sys.B)
+    elif hasattr(sys, "updfcn") and not sys.dt:
+        return _from_nlsys(sys, dt, True)
     if not isinstance(sys, tuple | list) or len(sys) not in (2, 3):
-        raise InputError("sys must be a continuous control.StateSpace, (A, B) or (A, B, c)")
+        raise InputError("sys must be a continuous control.StateSpace or nlsys, (A, B) or (A, B, c)")
     rates = LTI(sys[0], sys[1], sys[2] if len(sys) == 3 else None, dt)
     generator = np.zeros((rates.n + rates.m + 1,) * 2)
     generator[: rates.n] = np.column_stack([rates.A, rates.B, rates.c])
     held = expm(generator * dt)[: rates.n]
-    return LTI(held[:, : rates.n], held[:, rates.n : -1], held[:, -1], dt)
+    plant = LTI(held[:, : rates.n], held[:, rates.n : -1], held[:, -1], dt)
+    vars(plant).update(_rates=rates)
+    return plant

@@ -63,7 +63,7 @@ def reachable(
 
     resources = Resources(time_limit)
     if isinstance(R, Trajectories):  # later steps would only cut the earlier sets into more pieces
-        unrolled = origin_of(R).unrolled
+        unrolled = origin_of(R).sets
         steps = [Queries(unrolled.recipe([state], step)) for step, state in enumerate(unrolled.shown)]
     else:
         steps = [queries_of(Z) for Z in members_of(R, "R") if isinstance(Z, HybridZonotope)]

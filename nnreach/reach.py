@@ -1,16 +1,21 @@
-"""Exact reachable sets of a plant under a ReLU controller, forward and backward."""
+"""Reachable sets of a closed loop: exact where it is piecewise linear, and else outer ones with ``exact`` false."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .backends.queries import Queries
 from .errors import DomainError, InputError, UndecidedError
+from .graph.graph import require_exact
+from .loop.enclosing import Enclosed
 from .loop.loop import Loop, closed_loop, controller_of, open_loop
-from .loop.unrolling import Origin, Unrolled
-from .model.networks import ReluNetwork
+from .loop.origin import Origin, sets_of
+from .loop.unrolling import Unrolled
+from .model.controllers import Controller
+from .model.networks import Network
 from .model.sets import HybridZonotope, SetLike, as_regions, from_recipe, members_of, queries_of, recipe_of
 from .search.scheduler import Resources
 from .sets import conditions
@@ -29,32 +34,29 @@ class Trajectories(HybridZonotope):
     @property
     def steps(self) -> int:
         """The horizon k."""
-        return len(self._recipe.parts) - 1
+        return int(self._origin.sets.horizon)
 
     def at(self, step: int) -> HybridZonotope:
         """The states at ``step``. It keeps all factors, so its leaves are those of the whole horizon."""
         step = validate.integer(step, "step", 0, self.steps)
-        return from_recipe(
-            self._recipe.extended(parts=[self._recipe.parts[step]]), self._origin._replace(steps=(step,))
-        )
+        recipe = replace(self._origin.sets.states_at(step, whole_horizon=True), compact=self._recipe.compact)
+        return from_recipe(recipe, self._origin._replace(steps=(step,)))
 
     def inputs(self) -> HybridZonotope:
-        """The set of the controller's outputs ``[u0; ...; u(k-1)]``."""
+        """The set of the plant's inputs ``[u0; ...; u(k-1)]``."""
         if not self.steps:
             raise InputError("a horizon of 0 steps has no inputs")
-        return self._derived(
-            self._recipe.extended(parts=[u.vector() for u in self._origin.unrolled.signals["commands"]])
-        )
+        require_exact(self._recipe.obstacle, "the set of inputs")
+        return self._derived(self._recipe.extended(parts=[u.vector() for u in self._origin.sets.signals["inputs"]]))
 
 
-def trajectories_of(unrolled: Unrolled) -> Trajectories:
-    origin = Origin(unrolled, tuple(range(len(unrolled.states))))
-    return from_recipe(unrolled.recipe(unrolled.shown), origin, kind=Trajectories)
+def trajectories_of(sets: Unrolled | Enclosed) -> Trajectories:
+    return from_recipe(sets.trajectories(), Origin(sets, tuple(range(sets.horizon + 1))), kind=Trajectories)
 
 
 def stacked(
     sys: Any,
-    F: HybridZonotope | ReluNetwork,
+    F: HybridZonotope | Network | Controller,
     X0: SetLike,
     k: int,
     *,
@@ -62,17 +64,17 @@ def stacked(
     noise: SetLike | None = None,
     time_limit: float | None = None,
 ) -> Trajectories:
-    """The set of all ``[x0; ...; xk]`` with ``x+ = A x + B f(x + v) + c + w`` (Corollary 3).
+    """The set of all ``[x0; ...; xk]`` with ``x+ = plant(x, F(x + v)) + w`` (Corollary 3).
 
     Its points are whole trajectories, so it keeps the dependence between the steps.
 
-    Each step adds n + 4N continuous generators, N binary ones and n + 3N constraints for N neurons.
+    In a linear loop each step adds n + 4N continuous generators, N binary ones and n + 3N constraints for N neurons.
 
     Parameters
     ----------
-    sys : plants.LTI or discrete control.StateSpace
-    F : HybridZonotope or ReluNetwork
-        The controller's graph, or the controller itself, which has no domain to leave.
+    sys : plants.LTI, plants.Nonlinear, or a discrete control.StateSpace or control.nlsys
+    F : Network, Controller or HybridZonotope
+        The controller; or a network's graph, which has a domain that the loop must not leave.
     X0 : set or list of sets
         The initial states.
     k : int
@@ -111,7 +113,7 @@ def stacked(
 
 def recursive(
     sys: Any,
-    F: HybridZonotope | ReluNetwork,
+    F: HybridZonotope | Network | Controller,
     X0: SetLike,
     k: int,
     *,
@@ -147,7 +149,7 @@ def recursive(
     return [_states_at(unrolled, step) for step in range(k + 1)]
 
 
-def output(F: HybridZonotope | ReluNetwork, X: SetLike, *, time_limit: float | None = None) -> HybridZonotope:
+def output(F: HybridZonotope | Network | Controller, X: SetLike, *, time_limit: float | None = None) -> HybridZonotope:
     """The set of ``f(x)`` for x in ``X``, from the network ``F`` or its graph (Corollary 1).
 
     Raises `DomainError` where ``X`` is not inside the graph's domain; that check gets ``time_limit`` seconds.
@@ -157,7 +159,7 @@ def output(F: HybridZonotope | ReluNetwork, X: SetLike, *, time_limit: float | N
 
 def backward(
     sys: Any,
-    F: HybridZonotope | ReluNetwork,
+    F: HybridZonotope | Network | Controller,
     target: SetLike,
     k: int,
     *,
@@ -190,22 +192,26 @@ def backward(
     loop = closed_loop(sys, F, within, k, disturbance, noise, "within")
     dim = loop.initial.dim
     targets = members_of(target, "target", dim)
-    unrolled = _unrolled(loop, F, k, time_limit)
+    require_exact(loop.step.obstacle, "a backward set")
+    unrolled: Any = _unrolled(loop, F, k, time_limit)
     ends = from_recipe(unrolled.recipe([unrolled.shown[0], unrolled.shown[-1]]))
     starts = [recipe_of(ends.intersect(member, np.eye(dim, 2 * dim, dim))) for member in targets]
     sets = [from_recipe(r.extended(parts=[r.parts[0] if len(r.parts) == 2 else r.mapped(np.eye(dim))])) for r in starts]
     return sets[0].union(*sets[1:])
 
 
-def _states_at(unrolled: Unrolled, step: int) -> HybridZonotope:
-    return from_recipe(unrolled.recipe([unrolled.shown[step]], step), Origin(unrolled, (step,)))
+def _states_at(unrolled: Unrolled | Enclosed, step: int) -> HybridZonotope:
+    return from_recipe(unrolled.states_at(step), Origin(unrolled, (step,)))
 
 
-def _unrolled(loop: Loop, F: HybridZonotope | ReluNetwork, k: int, time_limit: float | None) -> Unrolled:
+def _unrolled(
+    loop: Loop, F: HybridZonotope | Network | Controller, k: int, time_limit: float | None
+) -> Unrolled | Enclosed:
     """Unroll the loop, and make sure that the domain of ``F`` drops none of its states."""
+    if not isinstance(F, HybridZonotope) or not k:
+        return sets_of(loop, k)
+    require_exact(loop.step.obstacle, "a graph with a domain, in place of the network itself,")
     unrolled, resources = Unrolled(loop, k), Resources(time_limit)
-    if isinstance(F, ReluNetwork) or not k:
-        return unrolled
     dim, (_, domain) = loop.initial.dim, controller_of(F)
     if domain is None:
         regions: list[Region] = [hull.polytope() for hull in queries_of(F).hulls(np.eye(dim, F.dim), resources)]

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
-from ..loop.unrolling import Unrolled
+from ..loop.origin import sets_of
 from ..reach import Trajectories, trajectories_of
 from ..search.scheduler import Resources
 from ..verification.dispatch import decide_loop
@@ -30,15 +30,15 @@ class Problem(Specification):
     ----------
     title : str
     steps : int
-    plant : plants.LTI
-    controller : ReluNetwork
-        With its input map and its limits.
+    plant : plants.LTI or plants.Nonlinear
+    controller : Network or Controller
+        A network with its input map and its limits, where the file states nothing more.
     initial, disturbance, noise : Box, Polytope, tuple of them, or None
     requirements : tuple of Requirement
     names, units : tuple of str
         Of the states.
     sampled : bool
-        Whether the plant was continuous, so that verdicts cover only the sampling instants.
+        Whether the plant was continuous, so that verdicts cover only the samples unless a requirement asks for more.
     path : Path
     files : mapping
         The SHA-256 of every file that was read.
@@ -49,7 +49,7 @@ class Problem(Specification):
 
     def reach(self) -> Trajectories:
         """The set of all trajectories."""
-        return trajectories_of(Unrolled(self._loop, self.steps))
+        return trajectories_of(sets_of(self._loop, self.steps))
 
     def verify(
         self,

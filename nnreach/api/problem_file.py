@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,13 +16,15 @@ from .. import limits, plants
 from ..errors import FormatError, InputError
 from ..formats import csv, plant_files, schema
 from ..loop.loop import closed_loop
+from ..model.controllers import Controller
 from ..model.loading import load_network
-from ..model.networks import ReluNetwork
+from ..model.networks import Network
 from ..model.sets import Box, Polytope
+from ..plants import Plant, checked_names, names_of
 from ..sets.regions import Region
 from ..support import validate
 from ..support.files import PathLike, as_path, decode, read_bytes, reading, recording_reads
-from ..verification.requirement import Requirement, window
+from ..verification.requirement import Requirement, needs_watching, watched, window
 from .problem import Problem
 
 
@@ -52,6 +55,8 @@ class _Reader:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._names: list[str] | None = None  # of the states
+        self._loaded: list[Network] = []
+        self._reads_outputs = False  # whether an expression has y1, y2, ..., which are not clipped
 
     def _path(self, name: str) -> Path:
         written = self._folder / name
@@ -70,10 +75,16 @@ class _Reader:
     def problem(self, table: schema.ProblemTable, path: Path, files: dict[str, str]) -> Problem:
         limits.require_at_most(validate.integer(table.steps, "steps"), limits.HORIZON, "the horizon 'steps'")
         self._names = table.plant.names
+        texts = [
+            *table.signals.values(),
+            *(table.plant.equations or {}).values(),
+            *(r.condition for r in table.requirement),
+        ]
+        self._reads_outputs = any(re.search(r"\by\d+\b", str(text)) for text in texts)
         with _within("[plant]"):
-            plant = self._plant(table.plant)
+            plant = self._named_plant(table)
             names, units = (
-                table.plant.names or [f"x{i + 1}" for i in range(plant.n)],
+                list(names_of(plant).states),
                 table.plant.units or [""] * plant.n,
             )
             for key, labels in (("names", names), ("units", units)):
@@ -98,6 +109,8 @@ class _Reader:
                 if name in requirements:
                     raise FormatError("another requirement has the same name")
                 requirements[name] = self._requirement(entry, name, plant.n, table.steps)
+                if needs_watching(loop, requirements[name]):
+                    watched(loop, requirements[name])
         return Problem(
             title=table.title or path.stem,
             steps=table.steps,
@@ -111,6 +124,40 @@ class _Reader:
             path=path,
             files=files,
             _loop=loop,
+        )
+
+    def _named_plant(self, table: schema.ProblemTable) -> Plant:
+        own = table.plant
+        for name, value in (table.parameters | table.varying).items():
+            if not _has_only_numbers(value):
+                raise FormatError(
+                    f"{name} must be a number or [low, high], without quotes; a formula belongs in [signals]"
+                )
+        if own.equations is None:
+            plant = self._plant(own)
+            if own.inputs is not None and len(own.inputs) != plant.m:
+                raise FormatError(
+                    f"inputs must have one name for each of B's {plant.m} columns, but has {len(own.inputs)}"
+                )
+            return plants.with_names(
+                plant,
+                checked_names(
+                    own.names or plant.n, own.inputs or plant.m, table.parameters, table.varying, table.signals
+                ),
+            )
+        if given := [key for key in ("A", "B", "c", "file") if getattr(own, key) is not None]:
+            raise FormatError(f"give either equations or {given[0]}, not both")
+        states = own.names or [f"x{index + 1}" for index in range(len(own.equations))]
+        inputs = own.inputs or len(table.controller.drives or ()) or self._networks(table.controller)[0].outputs
+        return plants.Nonlinear(
+            own.equations,
+            states,
+            inputs,
+            table.parameters,
+            own.dt,
+            own.continuous,
+            varying=table.varying,
+            signals=table.signals,
         )
 
     def _plant(self, table: schema.PlantTable) -> plants.LTI:
@@ -134,24 +181,41 @@ class _Reader:
             raise FormatError("a continuous plant needs its sampling time dt")
         return plants.sample((given["A"], given["B"], given["c"]), given["dt"])
 
-    def _controller(self, table: schema.ControllerTable, plant: plants.LTI) -> ReluNetwork:
-        architecture = table.architecture and self._path(table.architecture)
-        network = load_network(
-            self._path(table.file), table.activations, layers=table.layers, architecture=architecture
-        )
+    def _networks(self, table: schema.ControllerTable) -> list[Network]:
+        files = table.file if isinstance(table.file, list) else [table.file]
+        if not files or not all(isinstance(name, str) for name in files):
+            raise FormatError(f"'file' should be the name of a network file, or a list of them, but is {table.file!r}")
+        if not self._loaded:
+            options = {"layers": table.layers, "output": table.output, "action_range": table.action_range}
+            options["architecture"] = table.architecture and self._path(table.architecture)
+            self._loaded = [load_network(self._path(name), table.activations, **options) for name in files]
+        return self._loaded
+
+    def _controller(self, table: schema.ControllerTable, plant: Plant) -> Network | Controller:
+        networks = self._networks(table)
         if table.C is not None or table.d is not None:
-            network = network.with_input(self._numbers(table.C, "C"), self._numbers(table.d, "d", False))
-        if network.inputs != plant.n:
+            C, d = self._numbers(table.C, "C", table.reads is None), self._numbers(table.d, "d", False)
+            networks = [network.with_input(C, d) for network in networks]
+        network = networks[0]
+        if table.reads is None and network.inputs != plant.n:
             raise FormatError(
                 f"the controller reads {network.inputs} values, but the plant has {plant.n} states; "
-                "C, with a row for each of the network's inputs and a column for each state, maps one to the other"
+                "C, with a row for each of the network's inputs and a column for each state, "
+                "or reads, maps one to the other"
             )
-        if network.outputs != plant.m:
+        if table.drives is None and network.outputs != plant.m:
             raise FormatError(
-                f"the network has {network.outputs} outputs, but the plant's B has {plant.m} columns "
+                f"the network has {network.outputs} outputs, but the plant's B has {plant.m} columns or inputs "
                 "(in a CSV file of one column, a decimal comma needs a semicolon after each number)"
             )
-        return network if table.limits is None else network.clipped(self._box(table.limits, "limits", plant.m))
+        box = None if table.limits is None else self._box(table.limits, "limits", plant.m)
+        wired = (
+            any(part is not None for part in (table.reads, table.drives, table.select)) or table.delay or table.memory
+        )
+        if not (wired or len(networks) > 1 or self._reads_outputs):
+            return network if box is None else network.clipped(box)
+        memory = {name: (own.start, own.next) for name, own in table.memory.items()}
+        return Controller(networks, table.reads, table.drives, box, table.delay, select=table.select, memory=memory)
 
     def _box(self, value: Any, name: str, dim: int) -> Box:
         pairs = np.atleast_2d(validate.array(self._numbers(value, name, name == "box"), name, infinite=True))
@@ -177,4 +241,8 @@ class _Reader:
         if table.step is not None and table.steps is not None:
             raise FormatError("give step or steps, not both")
         span = table.steps if table.step is None else [table.step, table.step]
-        return Requirement(name, table.kind, self._regions(table, dim), *window(table.kind, table.step, span, 0, steps))
+        if table.condition is not None and any(getattr(table, key) is not None for key in ("box", "H", "h", "union")):
+            raise FormatError("give a condition or a region, not both")
+        regions = self._regions(table, dim) if table.condition is None else ()
+        first, last = window(table.kind, table.step, span, 0, steps)
+        return Requirement(name, table.kind, regions, first, last, table.condition, table.between_samples)

@@ -27,6 +27,7 @@ Minimiser = Callable[[Any, Array, Sequence[range], Resources, float], Minimum | 
 
 _MOST_ROUNDS = 30
 _SETTLED = tolerances.SOLVER_VERDICT / 5  # of a reach; the slacks have a whole tolerance taken off
+_ALIKE = 20.0
 _CLIP = 3.0  # a row that is so many reaches from the level has one sign on the whole set
 
 
@@ -43,19 +44,20 @@ def in_own_units(
     def slack(row_slacks: Array) -> float:
         return float(np.minimum.reduceat(row_slacks, starts).max())
 
+    alike = 0 < reach.max() <= _ALIKE * reach.min()  # then one unit serves, and the first answer is the last
+    units = np.full(len(reach), reach.max()) if alike else np.where(reach > 0, reach, 1.0)
     best = Minimum(cutoff, None)
     level = min(cutoff, slack(offsets + reach))
     for _ in range(_MOST_ROUNDS):
-        units = np.where(reach > 0, reach, 1.0)
-        centred = np.where(reach > 0, (offsets - level) / units, np.where(offsets >= level, _CLIP, -_CLIP))
+        centred = np.where(alike | (reach > 0), (offsets - level) / units, np.where(offsets >= level, _CLIP, -_CLIP))
         first, centred = best.factors is None, centred.clip(-_CLIP, _CLIP)
         below = math.inf if first and cutoff > level else -_SETTLED
         found = minimise(sparse.diags_array(1 / units) @ rows, centred, options, resources, below)
         if found is None or found.factors is None:
             return found and (found if below == math.inf else best)
         value = slack(offsets + rows @ found.factors)
-        if len(offsets) == 1:  # the solver's bound, which may lie below its solution
-            gap = (centred[0] + (rows @ found.factors)[0] / units[0] - found.value) * reach[0]
+        if alike or len(offsets) == 1:  # the solver's bound, which may lie below its solution
+            gap = (slack(centred + rows @ found.factors / units) - found.value) * reach.max()
             return Minimum(value - max(gap, 0.0), found.factors)
         if value >= level and not first:
             break

@@ -68,8 +68,6 @@ def _source(recipe: Recipe, name: str) -> dict[str, Any]:
 def _plant(step: Graph) -> dict[str, Any] | None:
     """A, B and c, where the next state is affine in the state and the commands, plus any disturbance."""
     following, commands = step.outputs["next"], step.outputs["commands"]
-    if following is commands:
-        return None
     parts = (step.inputs["state"], commands, *(node for name, node in step.inputs.items() if name == "disturbance"))
     if following.operation is not AFFINE or following.operands != parts or not following.parameter.exact:
         raise _beyond_format(step)
@@ -89,16 +87,25 @@ def system(loop: Loop) -> dict[str, Any]:
     if not loop.is_function:
         raise CertificateError("a controller that is known only by the matrices of its graph cannot be certified")
     stages = stages_between(loop.step.outputs["measured"], loop.step.outputs["commands"])
-    if stages is None:
+    if loop.step.inputs["state"].size != loop.initial.dim or loop.step.obstacle is not None:
+        raise _beyond_format(loop.step)
+    if (
+        stages is None
+        or loop.parameters
+        or "varying" in loop.draws
+        or loop.step.outputs["inputs"] is not loop.step.outputs["commands"]
+    ):
         raise _beyond_format(loop.step)
     return {
-        "plant": _plant(loop.step),
+        "plant": _plant(loop.step) if loop.has_plant else None,
         "network": [{"W": W.tolist(), "b": b.tolist(), "relu": relu} for W, b, relu in stages],
         "initial": [_source(member, "each member of the initial set") for member in members(loop.initial)],
     } | {name: _source(loop.draws[name], f"the {name}") if name in loop.draws else None for name in _DRAWS}
 
 
 def requirement(stated: Requirement) -> dict[str, Any]:
+    if stated.condition is not None or stated.between_samples:  # so that it never matches a certified one
+        return {"name": stated.name, "condition": stated.condition, "between_samples": stated.between_samples}
     return {
         "name": stated.name,
         "kind": stated.kind,

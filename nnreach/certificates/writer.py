@@ -17,8 +17,10 @@ from ..search.scheduler import Resources
 from ..sets.recipe import Bare, Free, Recipe
 from ..support.validate import Array
 from ..support.version import __version__
+from ..verification.dispatch import decide_loop
 from ..verification.outcome import Counterexample, Outcome, Subject
 from ..verification.specification import Specification, loop_of
+from ..verification.verdicts import Settings
 from . import checker, proofs, statement
 from .certificate import Certificate
 
@@ -66,13 +68,13 @@ def _certificate(title: str, loop: Loop, system: dict[str, Any], entries: list[d
 
 def _bits(loop: Loop, system: dict[str, Any], entries: list[dict[str, Any]]) -> int:
     """Enough fractional bits for the smallest units in the problem, and for rounding to grow by |A| each step."""
-    sides = [side for entry in entries for region in entry["regions"] for side in region["h"]]
+    sides = [side for entry in entries for region in entry.get("regions", ()) for side in region["h"]]
     sides += [
         side for member in system["initial"] for key in ("lower", "upper", "h", "c") for side in member.get(key, ())
     ]
     bits = _SPARE_BITS + max(0.0, -math.log2(min((abs(side) for side in sides if side), default=1)))
     lengths = [leg["steps"] for entry in entries for leg in entry.get("proof", {}).get("legs", ())]
-    lengths += [entry.get("counterexample", {}).get("steps") or entry["last"] or 0 for entry in entries]
+    lengths += [entry.get("counterexample", {}).get("steps") or entry.get("last") or 0 for entry in entries]
     growth, gains = np.ones(loop.initial.dim), np.abs(system["plant"]["A"] if system["plant"] else 1.0)
     for _ in range(max(lengths) if system["plant"] else 0):
         growth = np.maximum(gains @ growth, growth)
@@ -81,6 +83,16 @@ def _bits(loop: Loop, system: dict[str, Any], entries: list[dict[str, Any]]) -> 
 
 
 def _evidence(subject: Subject, result: Outcome, system: dict[str, Any], resources: Resources) -> dict[str, Any]:
+    if subject.requirement.condition is not None or subject.requirement.between_samples:
+        raise CertificateError(
+            "certificates cover regions of the states at the samples, not conditions or between_samples"
+        )
+    if (
+        result
+        and (result.by_enclosures or (result.route and any(part.by_enclosures for part in result.route.results)))
+        and subject.loop.draws
+    ):
+        result = decide_loop(*subject, Settings(None, resources, enclosing=False))  # a tree needs legs here
     if result.verdict == "violated" and result.counterexample is not None:
         evidence = {"verdict": "violated", "counterexample": _counterexample(subject, result.counterexample)}
         entry = statement.requirement(subject.requirement) | evidence

@@ -8,33 +8,79 @@ from argparse import Namespace
 import numpy as np
 
 from ..errors import AssumptionWarning
+from ..graph.graph import Node
+from ..graph.operations import AFFINE
 from ..model.loading import load_network
+from ..model.networks import ReluNetwork, graph_of
 from .common import print_json, print_table, say
+
+_MOST_ROWS = 200
 
 
 def run(options: Namespace) -> int:
-    names = options.activations
+    names, output = options.activations, options.output
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AssumptionWarning)
-        network = load_network(options.network, names[0] if names and len(names) == 1 else names, layers=options.layers)
+        network = load_network(
+            options.network,
+            names[0] if names and len(names) == 1 else names,
+            layers=options.layers,
+            output=int(output) if output and output.isdecimal() else output,
+            action_range=options.action_range,
+        )
     assumed = [str(each.message) for each in caught if each.category is AssumptionWarning]
-    if options.json:
-        print_json(
-            {key: getattr(network, key) for key in ("inputs", "outputs", "sizes", "neurons")} | {"assumed": assumed}
-        )
-        return 0
-    say(f"{options.network}: {network.inputs} inputs, {network.outputs} outputs, {network.neurons} ReLU neurons")
-    rows = [
-        (
-            str(number),
-            str(W.shape[1]),
-            str(len(W)),
-            "ReLU" if number < len(network.weights) else "linear",
-            f"{np.abs(W).max():.4g}",
-        )
-        for number, W in enumerate(network.weights, 1)
+    graph = graph_of(network)
+    numbers = {node: number for number, node in enumerate([graph.inputs["x"], *graph.nodes])}
+    nodes = [
+        {
+            "operation": node.operation.name,
+            "reads": [numbers[each] for each in node.operands],
+            "size": node.size,
+            "label": node.label,
+        }
+        for node in numbers
     ]
-    print_table(("layer", "inputs", "outputs", "activation", "largest weight"), rows, numbers=(0, 1, 2, 4))
+    if options.json:
+        sizes = [network.inputs, *(node.size for node in graph.nodes if node.operation is not AFFINE), network.outputs]
+        about = {key: getattr(network, key) for key in ("inputs", "outputs", "neurons", "piecewise_linear")}
+        print_json(about | {"sizes": getattr(network, "sizes", sizes), "nodes": nodes, "assumed": assumed})
+        return 0
+    kind = "ReLU neurons" if network.piecewise_linear else "neurons"
+    say(f"{options.network}: {network.inputs} inputs, {network.outputs} outputs, {network.neurons} {kind}")
+    if isinstance(network, ReluNetwork):
+        _print_layers(network)
+    else:
+        _print_nodes(numbers)
+        say(
+            "Answers about it can be exact."
+            if graph.obstacle is None
+            else f"Its sets are outer ones, because of {graph.obstacle!r}."
+        )
     for line in assumed:
         say(f"nnreach {line}.")
     return 0
+
+
+def _print_layers(network: ReluNetwork) -> None:
+    last = len(network.weights)
+    rows = [
+        (str(number), str(W.shape[1]), str(len(W)), "ReLU" if number < last else "linear", f"{np.abs(W).max():.4g}")
+        for number, W in enumerate(network.weights, 1)
+    ]
+    print_table(("layer", "inputs", "outputs", "activation", "largest weight"), rows, numbers=(0, 1, 2, 4))
+
+
+def _print_nodes(numbers: dict[Node, int]) -> None:
+    rows = [
+        (
+            str(number),
+            node.operation.name,
+            " ".join(str(numbers[each]) for each in node.operands),
+            str(node.size),
+            node.label,
+        )
+        for node, number in numbers.items()
+    ]
+    print_table(("node", "operation", "reads", "size", "from"), rows[:_MOST_ROWS], numbers=(0, 3))
+    if len(rows) > _MOST_ROWS:
+        say(f"--json gives all {len(rows)} nodes.")

@@ -30,7 +30,7 @@ def _add_problem_options(command: argparse.ArgumentParser) -> None:
 def parser() -> argparse.ArgumentParser:
     main = argparse.ArgumentParser(
         prog="nnreach",
-        description="Exact verification of linear plants under ReLU controllers.",
+        description="Verification of plants under neural-network controllers.",
         epilog="Exit status: 0 all hold, 1 one is violated, 2 bad input, 3 one is unknown, 4 an unexpected fault.",
     )
     main.add_argument("--version", action="version", version=f"nnreach {__version__}")
@@ -64,11 +64,20 @@ def parser() -> argparse.ArgumentParser:
     info.add_argument("network")
     info.add_argument("--activations", nargs="+", metavar="NAME", help="for a state dict: one for all, or one a layer")
     info.add_argument("--layers", nargs="+", metavar="NAME", help="a state dict's layers, in order")
+    info.add_argument("--output", metavar="NAME", help="the name or the number of the output, where there are several")
+    info.add_argument("--action-range", nargs="+", type=float, metavar="END", help="an agent's low and high ends")
+
+    simulate = add("simulate", "run the loop from some initial states, to see that the model behaves")
+    simulate.add_argument("problem", help="a problem file")
+    simulate.add_argument("--runs", type=int, default=20, help="default: 20, of which the first is from the middle")
+    simulate.add_argument("--seed", type=int, default=0, help="of the random choices")
+    simulate.add_argument("--plot", nargs="?", const="simulation.png", metavar="FILE", help="draw the runs")
 
     init = add("init", "write a commented example problem and its controller", json=False)
     init.add_argument(
         "path", nargs="?", default="problem.toml", help="a .toml file or a folder (default: problem.toml)"
     )
+    init.add_argument("--nonlinear", action="store_true", help="a pendulum given by its differential equations")
 
     demo = add("demo", "run the paper's double integrator, from the MPC to a checked certificate", json=False)
     demo.add_argument("--out", default="nnreach-demo", metavar="FOLDER", help="default: nnreach-demo")

@@ -98,3 +98,16 @@ def colour_cycle(count: int) -> Array:
     from matplotlib import colormaps
 
     return colormaps["Set3"](np.arange(count) % 12)
+
+
+def mark_as_outer(ax: Any, what: str = "outer sets") -> None:
+    ax.set_title(what, loc="right", fontsize="small", color="0.35")
+
+
+def zonotope_hull(centre: Array, generators: Array) -> Hull:
+    """The outline of a zonotope in a plane: its generators in the order of their angles."""
+    used = generators[:, generators.any(axis=0)]
+    used = used * np.where((used[1] < 0) | ((used[1] == 0) & (used[0] < 0)), -1, 1)
+    edges = 2 * used[:, np.argsort(np.arctan2(used[1], used[0]))].T
+    corners = centre - edges.sum(axis=0) / 2 + np.cumsum(np.vstack([0 * centre, edges, -edges[:-1]]), axis=0)
+    return Hull(corners, min(len(edges), 2), np.empty((0, 2)), np.empty(0), 0.0, None)

@@ -15,7 +15,7 @@ from ..geometry.polytopes import bounds_of, free_in
 from ..search.scheduler import Resources
 from ..sets import operations
 from ..sets.regions import Intervals, Region
-from .pieces import axes_for, chosen_dims, draw, label_axes
+from .pieces import axes_for, chosen_dims, draw, label_axes, mark_as_outer
 
 
 def hulls_in(queries: Queries, dims: Sequence[int], resources: Resources) -> list[Hull]:
@@ -35,6 +35,8 @@ def draw_sets(
     ax = axes_for(ax, len(dims))
     sets = [member if isinstance(member, Queries) else _visible_part(member, dims, ax) for member in members]
     hulls = [hull for own in sets if own is not None for hull in hulls_in(own, dims, resources)]
+    if any(own is not None and own.recipe.obstacle is not None for own in sets):
+        mark_as_outer(ax)
     draw(ax, hulls, style.pop("color", "C0"), style)
     if labels is not None or not ax.get_xlabel():
         label_axes(ax, dims, labels)

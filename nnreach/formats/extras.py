@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -59,3 +59,16 @@ def require_harmless(extras: Mapping[Any, Any], activations: Any = None) -> None
     if unclear:
         names = ", ".join(map(repr, unclear[:6])) + ", ..." * (len(unclear) > 6)
         assume(f"the file's other entries ({names}) are no part of the network")
+
+
+def chosen_output(names: Sequence[str], output: int | str | None) -> int:
+    """The index of the output that is meant."""
+    if output is None and len(names) == 1:
+        return 0
+    if isinstance(output, str) and output in names:
+        return list(names).index(output)
+    if isinstance(output, int | np.integer) and not isinstance(output, bool) and 0 <= output < len(names):
+        return int(output)
+    listed = ", ".join(f"{number} {name!r}" for number, name in enumerate(names))
+    wrong = "" if output is None else f", but not {output!r}"
+    raise FormatError(f"it has the outputs {listed}{wrong}; choose one with output=, by its number or its name")

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import json
-import math
 import re
+from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,174 +14,193 @@ from .. import limits
 from ..errors import FormatError
 from ..graph.graph import Graph
 from ..support.files import decode, open_archive, read_bytes
-from .extras import assume
+from . import keras_layers
+from .extras import assume, chosen_output
 from .hdf5 import open_hdf5, text
-from .tracing import Tensor
+from .tensors import Tensor, side_by_side
 
-_IDLE_AT_INFERENCE = (
-    "InputLayer",
-    "Dropout",
-    "AlphaDropout",
-    "GaussianDropout",
-    "GaussianNoise",
-    "ActivityRegularization",
-    "Identity",
-)
-_GROUP_NAMES = {"Dense": "dense", "BatchNormalization": "batch_normalization", "Normalization": "normalization"}
-_LEAKY_SLOPE = 0.2  # of the activation named "leaky_relu"
+_MODELS = ("Sequential", "Functional", "Model")
+
+Place = tuple[str, ...]  # of a layer: through the models that hold it
+Layer = dict[str, Any]
 
 
-def load_archive(data: bytes) -> Graph:
+def load_archive(data: bytes, output: int | str | None) -> Graph:
     archive = open_archive(data)
     limits.require_at_most(archive.getinfo("config.json").file_size, limits.TEXT_BYTES, "the architecture's size")
-    return _build(json.loads(archive.read("config.json")), open_hdf5(archive.read("model.weights.h5")))
+    return _build(json.loads(archive.read("config.json")), open_hdf5(archive.read("model.weights.h5")), output)
 
 
-def load_h5(data: bytes, path: Path, architecture: Path | None) -> Graph:
+def load_h5(data: bytes, path: Path, architecture: Path | None, output: int | str | None) -> Graph:
     file = open_hdf5(data)
     if "model_config" in file.attrs and architecture is None:
-        return _build(json.loads(text(file.attrs["model_config"])), file)
+        return _build(json.loads(text(file.attrs["model_config"])), file, output)
     architecture = architecture or path.with_name(path.stem.removesuffix(".weights") + ".json")
     if not architecture.is_file():
         raise FormatError(
             f"it has no architecture of its own; expected that in {architecture}, as model.to_json() writes it"
         )
-    return _build(json.loads(decode(read_bytes(architecture, limits.TEXT_BYTES))), file)
+    return _build(json.loads(decode(read_bytes(architecture, limits.TEXT_BYTES))), file, output)
 
 
-def _stored_weights(file: Any, layers: list[dict[str, Any]]) -> dict[str, list[Any]]:
-    """Each layer's arrays by its name. Every array in the file must belong to a layer."""
-    root = file.get("model_weights", file)
-    if "layer_names" in root.attrs:
-        groups = {text(name): root[text(name)] for name in root.attrs["layer_names"]}
-        stored = {name: [group[text(key)][()] for key in group.attrs["weight_names"]] for name, group in groups.items()}
-        return {name: arrays for name, arrays in stored.items() if arrays}
-    # Keras 3 names its groups by class and count, whatever the layers are called.
-    numbered: dict[tuple[str, int], dict[int, Any]] = {}
-
-    def collect(name: str, item: Any) -> None:
-        pattern = r"(?:layers|_layer_checkpoint_dependencies)/(.+?)(?:_(\d+))?/vars/(\d+)"
-        if match := re.fullmatch(pattern, name.replace("\\", "/")):
-            numbered.setdefault((match[1], int(match[2] or 0)), {})[int(match[3])] = item[()]
-
-    file.visititems(collect)
-    stored = {}
-    for key in sorted(numbered):
-        names = (layer["config"]["name"] for layer in layers if _GROUP_NAMES.get(layer["class_name"]) == key[0])
-        stored[next((name for name in names if name not in stored), f"{key[0]}_{key[1]} ")] = [
-            v for _, v in sorted(numbered[key].items())
-        ]
-    return stored
+def _layers_of(model: Layer) -> list[Layer]:
+    if model["class_name"] not in _MODELS:
+        raise FormatError(f"the model class {model['class_name']} is not supported; expected Sequential or Functional")
+    return model["config"] if isinstance(model["config"], list) else model["config"]["layers"]
 
 
-def _mentions(node: Any, names: set[str]) -> list[str]:
-    """The layer names anywhere in a description of connections, whose form differs between versions."""
-    if isinstance(node, dict):
-        node = list(node.values())
-    return (
-        [name for item in node for name in _mentions(item, names)]
-        if isinstance(node, list)
-        else [node] * (node in names)
-    )
+class _Weights:
+    """Each layer's arrays. Every array in the file must belong to a layer."""
 
-
-def _chain(model: dict[str, Any]) -> list[dict[str, Any]]:
-    kind, config = model["class_name"], model["config"]
-    if kind not in ("Sequential", "Functional", "Model"):
-        raise FormatError(f"the model class {kind} is not supported; expected Sequential or Functional")
-    layers = config if isinstance(config, list) else config["layers"]
-    if kind != "Sequential":
-        for layer in layers:
-            if re.search(r'"training": true', json.dumps(layer["inbound_nodes"])):
-                raise FormatError(f"the layer {layer['config']['name']!r} is called with training=True")
-        names = [layer["config"]["name"] for layer in layers]
-        sources = [_mentions(layer["inbound_nodes"], set(names)) for layer in layers[1:]]
-        sources.append(_mentions(config["output_layers"], set(names)))
-        for layer, name, own in zip([*layers[1:], layers[-1]], names, sources, strict=True):
-            if own != [name]:
-                raise FormatError(
-                    f"the {layer['class_name']} layer {layer['config']['name']!r} is not part of a single chain"
-                )
-    return layers
-
-
-def _build(model: dict[str, Any], file: Any) -> Graph:
-    layers = _chain(model)
-    stored = _stored_weights(file, layers)
-    if not any("module" in layer for layer in layers):
-        assume("its layers are Keras's own: this old format, unlike .keras, records only the name of a layer's class")
-    first = layers[0]["config"]
-    shape = first.get("batch_shape") or first.get("batch_input_shape")
-    if shape is None:
-        shape = (model["config"].get("build_input_shape") if isinstance(model["config"], dict) else None) or [
-            None,
-            None,
-        ]
-    if shape[1:] == [None]:
-        shape = [None, len(next(stored[name][0] for layer in layers if (name := layer["config"]["name"]) in stored))]
-    tensor = Tensor.of(shape[1:])
-    for layer in layers:
-        arrays = [np.asarray(values, float) for values in stored.pop(layer["config"]["name"], [])]
-        module = layer.get("module") or "keras"
-        kind = layer["class_name"] if "keras" in module.split(".")[0] else f"{module}.{layer['class_name']}"
-        _require_own(layer)
-        tensor = _apply(tensor, kind, layer["config"], arrays)
-    if stored:
-        raise FormatError(f"the weights of {next(iter(stored)).strip()!r} belong to no layer of the architecture")
-    return tensor.network()
-
-
-def _require_own(layer: dict[str, Any]) -> None:
-    """Refuse a user's class that has the name of one of Keras's."""
-    registered = layer.get("registered_name")
-    if registered is not None and not str(layer.get("module")).startswith(("keras.", "tf_keras.")):
-        raise FormatError(f"the layer {layer['config']['name']!r} is of the user's own class {registered}")
-
-
-def _activate(tensor: Tensor, activation: Any) -> Tensor:
-    if isinstance(activation, dict):
-        if "keras" in (activation.get("module") or "keras") and isinstance(activation["config"], dict):
-            return _apply(tensor, activation["class_name"], activation["config"], [])
-        raise FormatError(f"the custom activation {activation['config']} is not supported")
-    return tensor.leaky_relu(_LEAKY_SLOPE) if activation == "leaky_relu" else tensor.activated(activation or "linear")
-
-
-def _apply(tensor: Tensor, kind: str, config: dict[str, Any], arrays: list[Any]) -> Tensor:
-    if kind in _IDLE_AT_INFERENCE:
-        return tensor
-    if kind == "Dense":
-        if (
-            len(arrays) != 1 + config.get("use_bias", True)
-            or arrays[0].shape[1:] != (config["units"],)
-            or config.get("quantization_config")
-        ):
+    def __init__(self, file: Any, model: Layer) -> None:
+        self._stored: dict[Place, list[Any]] = {}
+        self._found: dict[Any, list[Any]] = {}
+        root = file.get("model_weights", file)
+        self._by_name = "layer_names" in root.attrs
+        if self._by_name:
+            nested = {layer["config"]["name"] for layer in _layers_of(model) if layer["class_name"] in _MODELS}
+            for name in map(text, root.attrs["layer_names"]):
+                for key in map(text, root[name].attrs["weight_names"]):
+                    place: Place = (name, key.split("/")[-2]) if name in nested else (name,)
+                    self._stored.setdefault(place, []).append(root[name][key][()])
+        else:  # Keras 3 names its groups by class and count, whatever the layers are called
+            numbered = []
+            file.visititems(lambda name, item: numbered.append((name.replace("\\", "/"), item)))
+            pattern = r"((?:(?:layers|_layer_checkpoint_dependencies)/[^/]+/)+)vars/(\d+)"
+            matches = [(match, item) for name, item in numbered if (match := re.fullmatch(pattern, name))]
+            for match, item in sorted(matches, key=lambda pair: int(pair[0][2])):
+                place = tuple(re.sub(r"_(?!\d+$)", "", part) for part in match[1].split("/")[1::2])
+                self._stored.setdefault(place, []).append(item[()])
+        self._assign(model, ())
+        if self._stored:
             raise FormatError(
-                f"the weights of the Dense layer {config['name']!r} are missing, quantised or of another model"
+                f"the weights of {'/'.join(next(iter(self._stored)))!r} belong to no layer of the architecture"
             )
-        return _activate(tensor.dense(arrays[0].T, *arrays[1:]), config.get("activation"))
-    if kind == "Activation":
-        return _activate(tensor, config["activation"])
-    if kind == "LeakyReLU":
-        return tensor.leaky_relu(float(config["negative_slope" if "negative_slope" in config else "alpha"]))
-    if kind == "ReLU":
-        if config.get("threshold"):
-            raise FormatError("the attribute threshold of a ReLU layer is not supported")
-        tensor = tensor.leaky_relu(float(config.get("negative_slope") or 0))
-        return tensor if config.get("max_value") is None else tensor.clipped(-np.inf, config["max_value"])
-    if kind == "Rescaling":
-        return tensor.scaled(np.array(config["scale"], float)).shifted(np.array(config["offset"], float))
-    if kind in ("Flatten", "Reshape") and config.get("data_format") != "channels_first":
-        return tensor.linear(lambda x: x.reshape(config.get("target_shape", math.prod(x.shape))))
-    if kind in ("BatchNormalization", "Normalization") and np.ravel(config["axis"]).tolist() in (
-        [-1],
-        [len(tensor.shape)],
-    ):
-        if kind == "BatchNormalization" and len(arrays) == 2 + config["scale"] + config["center"]:
-            scale, offset = arrays[0] if config["scale"] else 1.0, arrays[-3] if config["center"] else 0.0
-            return tensor.normalised(arrays[-2], arrays[-1] + config["epsilon"], scale, offset)
-        if kind == "Normalization" and not config.get("invert"):
-            mean, variance = arrays[:2] or (np.array(config[key], float) for key in ("mean", "variance"))
-            return tensor.normalised(mean, np.maximum(variance, 1e-14))
-    raise FormatError(
-        f"the {kind} layer {config.get('name')!r} is not supported: only dense and ReLU-like layers are exact"
+
+    def _assign(self, model: Layer, around: Place) -> None:
+        counts: Counter[str] = Counter()
+        for layer in _layers_of(model):
+            kind = layer["class_name"].lower()
+            place = (*around, kind + f"_{counts[kind]}" * bool(counts[kind]))
+            counts[kind] += 1
+            if self._by_name:
+                place = (*around[:1], layer["config"]["name"])
+            if layer["class_name"] in _MODELS:
+                self._assign(layer, place)
+            elif place in self._stored:
+                arrays = [np.asarray(values, float) for values in self._stored.pop(place)]
+                self._found[id(layer)] = self._found["shared", layer.get("shared_object_id", id(layer))] = arrays
+
+    def of(self, layer: Layer) -> list[Any]:
+        return self._found.get(id(layer)) or self._found.get(("shared", layer.get("shared_object_id")), [])
+
+    def first(self) -> Any:
+        return next(iter(self._found.values()))[0]
+
+
+def _reference(value: Any) -> tuple[str, int, int] | None:
+    """The layer, its call and its output, where a value names a tensor."""
+    if isinstance(value, dict) and value.get("class_name") == "__keras_tensor__":
+        value = value["config"]["keras_history"]
+    named = isinstance(value, list) and len(value) in (3, 4) and isinstance(value[0], str) and isinstance(value[1], int)
+    return (value[0], value[1], value[2]) if named else None
+
+
+def _flattened(value: Any) -> list[Any]:
+    """Arguments as a list of references to tensors, and constants."""
+    if (reference := _reference(value)) is not None:
+        return [reference]
+    if isinstance(value, dict) and value.get("class_name") in ("__tensor__", "__numpy__"):
+        return [np.array(value["config"]["value"], float)]
+    if isinstance(value, dict) and value.get("class_name") == "__tuple__":
+        parts = _flattened(value["config"]["value"])
+        return parts if any(isinstance(part, tuple) for part in parts) else [value]
+    if isinstance(value, list) or (isinstance(value, dict) and "class_name" not in value):
+        parts = [part for item in (value.values() if isinstance(value, dict) else value) for part in _flattened(item)]
+        return parts if any(isinstance(part, tuple) for part in parts) else [value]
+    return [value]
+
+
+def _arguments(layer: Layer, call: Any) -> list[Any]:
+    keywords = (
+        [call["kwargs"]] if isinstance(call, dict) else [each[3] for each in call if _reference(each) and len(each) > 3]
     )
+    for key, value in (item for own in keywords for item in own.items()):
+        if value not in (None, False) and value != [None] * len(value if isinstance(value, list) else "x"):
+            raise FormatError(f"the layer {layer['config']['name']!r} is called with {key}={repr(value)[:20]}")
+    return [part for each in (call["args"] if isinstance(call, dict) else [call]) for part in _flattened(each)]
+
+
+class _Tracer(NamedTuple):
+    weights: _Weights
+    version: int
+
+    def call(self, layer: Layer, inputs: list[Any]) -> list[Tensor]:
+        kind, module = layer["class_name"], layer.get("module")
+        if not str(module).startswith(("keras", "tf_keras", "tensorflow")) and (module or layer.get("registered_name")):
+            raise FormatError(
+                f"the layer {layer['config']['name']!r} is of a user's own class {layer.get('registered_name') or kind}"
+            )
+        if kind not in _MODELS:
+            return [keras_layers.apply(kind, layer["config"], inputs, self.weights.of(layer), self.version)]
+        if kind != "Sequential":
+            return self.outputs(layer, inputs, _flattened(layer["config"]["output_layers"]))
+        for inner in _layers_of(layer):
+            inputs = self.call(inner, inputs)
+        return inputs
+
+    def outputs(self, model: Layer, inputs: list[Any], wanted: list[Any]) -> list[Tensor]:
+        """Run the calls of a Functional model that the ``wanted`` tensors need."""
+        named = {layer.get("name", layer["config"]["name"]): layer for layer in _layers_of(model)}
+        ends = [_flattened(model["config"][key]) for key in ("input_layers", "output_layers")]
+        calls = {
+            name: [_flattened(call.get("args") if isinstance(call, dict) else call) for call in layer["inbound_nodes"]]
+            for name, layer in named.items()
+        }
+        mentioned = [
+            each
+            for own in (*ends, *(call for own in calls.values() for call in own))
+            for each in own
+            if isinstance(each, tuple)
+        ]
+        # Some versions count a nested model's own construction as its first call.
+        first = {name: min(number for other, number, _ in mentioned if other == name) for name, _, _ in mentioned}
+        known = {reference[:2]: [tensor] for reference, tensor in zip(ends[0], inputs, strict=True)}
+        waiting = [reference[:2] for reference in wanted]
+        while waiting:
+            limits.require_at_most(len(waiting), limits.NODES, "the number of layers")
+            name, number = key = waiting[-1]
+            arguments = (
+                [] if key in known else _arguments(named[name], named[name]["inbound_nodes"][number - first[name]])
+            )
+            missing = [each[:2] for each in arguments if isinstance(each, tuple) and each[:2] not in known]
+            waiting += missing
+            if not missing and waiting.pop() not in known:
+                values = [known[each[:2]][each[2]] if isinstance(each, tuple) else each for each in arguments]
+                known[key] = self.call(named[name], values)
+        return [known[reference[:2]][reference[2]] for reference in wanted]
+
+
+def _input_shapes(model: Layer, weights: _Weights) -> list[list[int]]:
+    layers, config = _layers_of(model), model["config"] if isinstance(model["config"], dict) else {}
+    names = [reference[0] for reference in _flattened(config.get("input_layers", [])) if isinstance(reference, tuple)]
+    firsts = [next(own for own in layers if own["config"]["name"] == name) for name in names] or layers[:1]
+    stated = [own["config"].get("batch_shape") or own["config"].get("batch_input_shape") for own in firsts]
+    shapes = [shape or config.get("build_input_shape") or [None, None] for shape in stated]
+    if len(names) > 1:
+        assume(f"the network reads its inputs {', '.join(names)} as one vector, in this order")
+    return [[1, len(weights.first())] if shape[1:] == [None] else [1, *shape[1:]] for shape in shapes]
+
+
+def _build(model: Layer, file: Any, output: int | str | None) -> Graph:
+    weights = _Weights(file, model)
+    records_classes = any("module" in layer for layer in _layers_of(model))
+    if not records_classes:
+        assume("its layers are Keras's own: this old format, unlike .keras, records only the name of a layer's class")
+    version = text(file.attrs.get("keras_version", "3" if "DTypePolicy" in json.dumps(model) else "2"))
+    tracer, inputs = _Tracer(weights, int(version[0])), side_by_side(_input_shapes(model, weights))
+    if model["class_name"] == "Sequential":
+        chosen_output(["output"], output)
+        return tracer.call(model, inputs)[0].network()
+    ends = _flattened(model["config"]["output_layers"])
+    return tracer.outputs(model, inputs, [ends[chosen_output([end[0] for end in ends], output)]])[0].network()

@@ -12,9 +12,6 @@ import numpy as np
 
 from .. import limits
 from ..errors import FormatError
-from ..graph.graph import Graph
-from .extras import require_harmless
-from .tracing import Activations, layered
 
 _HEADER, _COMPRESSED = 128, 15
 
@@ -95,22 +92,3 @@ def others(found: dict[str, Any], scope: dict[str, Any], used: Sequence[str]) ->
     """The variables, and the fields of the struct ``scope``, but for those ``used``."""
     outside = {} if scope is found else {name: value for name, value in found.items() if value is not scope}
     return outside | {name: value for name, value in scope.items() if name not in used}
-
-
-def load_network(data: bytes, activations: Activations | None) -> Graph:
-    found = variables(data)
-    for weights, biases, default in (("W", "b", None), ("Ws", "bs", "relu")):
-        if scope := holding(found, weights, biases):
-            stated = scope.get("act_fcns", scope.get("activation_fcns"))
-            if stated is not None and activations is not None:
-                raise FormatError("the file states its own activations, so none may be given")
-            names = ([stated] if isinstance(stated, str) else stated) or activations or default
-            if names is None:
-                raise FormatError("there is no act_fcns beside W and b; state the activations")
-            layers = [value if isinstance(value, list) else [value] for value in (scope[weights], scope[biases])]
-            if stated is not None and len(names) != len(layers[0]):
-                raise FormatError(f"there are {len(layers[0])} layers, but {len(names)} activations")
-            used = (weights, biases, "act_fcns", "activation_fcns")
-            require_harmless(others(found, scope, used), names)
-            return layered(layers[0], layers[1], names)
-    raise FormatError(f"expected the cell arrays W and b, or Ws and bs, but found {', '.join(found) or 'nothing'}")

@@ -5,14 +5,15 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..errors import FormatError, InputError
 from ..graph.chains import Stage
 from ..graph.graph import Graph
 from ..support.files import PathLike, as_path, read_bytes, reading, write_atomically
-from . import matlab, nnet, npz, objects, state_dicts
-from .tracing import Activations
+from . import matlab_networks, nnet, npz, objects, stable_baselines, state_dicts
+from .extras import chosen_output
+from .layers import Activations
 
 _KINDS = {
     ".onnx": "an ONNX model",
@@ -25,13 +26,28 @@ _KINDS = {
     ".safetensors": "a safetensors file",
     ".pt": "a PyTorch state dict",
     ".pth": "a PyTorch state dict",
+    ".zip": "a Stable-Baselines3 agent",
 }
 _WITH_ACTIVATIONS = (".onnx", ".h5", ".hdf5", ".keras", ".nnet")
 
 
-def read_network(
-    source: Any, activations: Activations | None, layers: Sequence[str] | None, architecture: PathLike | None
-) -> Graph:
+class Hints(NamedTuple):
+    """What a user says of a network that its source does not."""
+
+    activations: Activations | None = None
+    layers: Sequence[str] | None = None
+    architecture: PathLike | None = None
+    output: int | str | None = None
+    action_range: Any = None
+
+
+def read_network(source: Any, hints: Hints) -> Graph:
+    activations, layers = hints.activations, hints.layers
+    ending = Path(source).suffix.lower() if isinstance(source, str | os.PathLike) else ""
+    if hints.action_range is not None and ending != ".zip":
+        raise InputError("action_range is for a Stable-Baselines3 agent; limits or clipped() saturate any network")
+    if ending not in (".onnx", ".h5", ".hdf5", ".keras"):
+        chosen_output(["output"], hints.output)
     if isinstance(source, Mapping):
         tensors, extras = state_dicts.from_checkpoint(source)
         arrays = {key: objects.as_array(value) for key, value in tensors.items()}
@@ -47,7 +63,6 @@ def read_network(
             f"source must be a path, a torch.nn.Sequential or a scikit-learn MLP, but is {type(source).__name__}"
         )
     path = Path(source)
-    ending = path.suffix.lower()
     if ending not in _KINDS:
         raise FormatError(
             f"{path}: the ending {ending!r} is not that of a network file; expected one of {', '.join(_KINDS)}"
@@ -56,25 +71,30 @@ def read_network(
     with reading(path, _KINDS[ending]):
         if activations is not None and ending in _WITH_ACTIVATIONS:
             raise FormatError("the file states its own activations, so none may be given")
-        if layers is not None and ending in (*_WITH_ACTIVATIONS, ".mat"):
+        if layers is not None and ending in (*_WITH_ACTIVATIONS, ".mat", ".zip"):
             raise FormatError("the file states the order of its layers, so none may be given")
-        return _parse(data, path, activations, layers, None if architecture is None else as_path(architecture))
+        return _parse(data, path, hints)
 
 
-def _parse(
-    data: bytes, path: Path, activations: Activations | None, layers: Sequence[str] | None, architecture: Path | None
-) -> Graph:
-    ending = path.suffix.lower()
+def _parse(data: bytes, path: Path, hints: Hints) -> Graph:
+    ending, activations, layers = path.suffix.lower(), hints.activations, hints.layers
+    architecture = None if hints.architecture is None else as_path(hints.architecture)
+    if ending == ".zip":
+        return stable_baselines.load(data, activations, hints.action_range)
     if ending == ".onnx":
         from . import onnx
 
-        return onnx.load(data, path.parent)
+        return onnx.load(data, path.parent, hints.output)
     if ending in (".h5", ".hdf5", ".keras"):
         from . import keras
 
-        return keras.load_archive(data) if data.startswith(b"PK") else keras.load_h5(data, path, architecture)
+        return (
+            keras.load_archive(data, hints.output)
+            if data.startswith(b"PK")
+            else keras.load_h5(data, path, architecture, hints.output)
+        )
     if ending == ".mat":
-        return matlab.load_network(data, activations)
+        return matlab_networks.load(data, activations)
     if ending == ".nnet":
         return nnet.load(data)
     if ending == ".npz":

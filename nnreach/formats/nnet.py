@@ -8,7 +8,7 @@ from ..errors import FormatError
 from ..graph.graph import Graph
 from ..support.files import decode
 from ..support.validate import Array
-from .tracing import Tensor
+from .tensors import Tensor
 
 
 def _numbers(number: int, line: str) -> Array:
@@ -39,7 +39,12 @@ def load(data: bytes) -> Graph:
         raise FormatError(f"the layers' sizes {sizes} contradict the header")
     take("the unused flag")
     lower, upper, means, ranges = (take(what) for what in ("the minima", "the maxima", "the means", "the ranges"))
-    tensor = Tensor.of([inputs])
+    if len(lower) == len(upper) == len(means) - 1 == len(ranges) - 1 > inputs:
+        # Some writers pad these lines. That is harmless only where the outputs' entry is the same either way.
+        if np.ptp(means[inputs:]) or np.ptp(ranges[inputs:]):
+            raise FormatError(f"its means and ranges are longer than {inputs + 1}, so the outputs' entry is not clear")
+        lower, upper, means, ranges = lower[:inputs], upper[:inputs], means[: inputs + 1], ranges[: inputs + 1]
+    tensor = Tensor.input([inputs])
     # Converters that have no such values write zeros.
     if lower.any() or upper.any():
         if not len(lower) == len(upper) == inputs:

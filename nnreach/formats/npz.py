@@ -14,7 +14,7 @@ from ..errors import FormatError
 from ..graph.chains import Stage
 from ..graph.graph import Graph
 from ..support.files import open_archive
-from .tracing import Activations, layered
+from .layers import Activations, layered
 from .versions import require_version
 
 NETWORK_VERSION = 1
@@ -54,7 +54,7 @@ def load_network(found: dict[str, Any], activations: Activations | None) -> Grap
         )
     return layered(
         [found[name] for name in expected[::2]], [found[name] for name in expected[1::2]], activations or "relu"
-    )
+    ).network()
 
 
 def dump_network(layers: Sequence[Stage]) -> bytes:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +10,10 @@ import numpy as np
 
 from ..errors import FormatError
 from ..graph.graph import Graph
-from .tracing import Tensor
+from .layers import activated, layer_normalised
+from .tensors import Tensor
+
+_PLAIN = ("Tanh", "Sigmoid", "SELU", "SiLU", "Softsign", "Mish", "Hardsigmoid", "Hardswish")
 
 
 def as_array(tensor: Any) -> Any:
@@ -34,13 +38,27 @@ def _torch_layers(module: Any) -> Iterator[tuple[str, Any]]:
 
 def from_torch(model: Any) -> Graph:
     layers = list(_torch_layers(model))
-    widths = (getattr(layer, "in_features", None) or getattr(layer, "num_features", None) for _, layer in layers)
-    tensor = Tensor.of([next(filter(None, widths), 1)])
-    for kind, layer in layers:
+    sizes = ("in_features", "num_features", "normalized_shape")
+    widths = (math.prod(np.ravel(getattr(layer, name, 0))) for _, layer in layers for name in sizes)
+    tensor = Tensor.input([next(filter(None, widths), 1)])
+    for number, (kind, layer) in enumerate(layers):
+        label = f"module {number}"
         if kind == "Linear":
             tensor = tensor.dense(as_array(layer.weight), 0.0 if layer.bias is None else as_array(layer.bias))
         elif kind == "ReLU":
             tensor = tensor.relu()
+        elif kind in _PLAIN or (kind in ("Softmax", "LogSoftmax") and layer.dim in (-1, 1)):
+            tensor = activated(tensor, kind, label)
+        elif kind == "ELU":
+            tensor = activated(tensor, f"elu({layer.alpha})", label)
+        elif kind == "GELU":
+            tensor = activated(tensor, "gelu" if layer.approximate == "none" else "gelu_tanh", label)
+        elif kind == "Softplus" and layer.threshold >= 20:  # beyond that it is linear, to within 2e-9
+            tensor = activated(tensor.scaled(layer.beta), kind, label).scaled(1 / layer.beta)
+        elif kind == "LayerNorm" and len(layer.normalized_shape) == 1:
+            tensor = layer_normalised(tensor, layer.eps, label)
+            tensor = tensor.scaled(1 if layer.weight is None else as_array(layer.weight))
+            tensor = tensor.shifted(0 if layer.bias is None else as_array(layer.bias))
         elif kind == "LeakyReLU":
             tensor = tensor.leaky_relu(layer.negative_slope)
         elif kind == "PReLU":
@@ -56,7 +74,8 @@ def from_torch(model: Any) -> Graph:
             tensor = tensor.normalised(as_array(layer.running_mean), as_array(layer.running_var) + layer.eps, *affine)
         elif kind not in ("Identity", "Flatten", "Dropout"):
             raise FormatError(
-                f"the module {kind} is not supported; expected a Sequential of Linear and ReLU-like layers, or ONNX"
+                f"the module {kind} is not supported; expected a Sequential of Linear layers and activations. "
+                "Export any other model to ONNX"
             )
     return tensor.network()
 
@@ -64,9 +83,13 @@ def from_torch(model: Any) -> Graph:
 def from_sklearn(model: Any) -> Graph:
     """An MLPRegressor, alone or in a pipeline behind standard and min-max scalers."""
     *scalers, mlp = [step for _, step in model.steps] if hasattr(model, "steps") else [model]
+    if hasattr(mlp, "classes_"):
+        raise FormatError(
+            f"a classifier, here with a {mlp.out_activation_} output, gives labels; expected an MLPRegressor"
+        )
     if not hasattr(mlp, "coefs_"):
         raise FormatError(f"expected a fitted MLPRegressor, but found {type(mlp).__name__}, which has no coefs_")
-    tensor = Tensor.of([len(mlp.coefs_[0])])
+    tensor = Tensor.input([len(mlp.coefs_[0])])
     for scaler in scalers:
         kind = type(scaler).__name__
         if kind == "StandardScaler":
@@ -79,5 +102,5 @@ def from_sklearn(model: Any) -> Graph:
             raise FormatError(f"the pipeline step {kind} is not supported")
     names = [mlp.activation] * (len(mlp.coefs_) - 1) + [mlp.out_activation_]
     for weights, bias, name in zip(mlp.coefs_, mlp.intercepts_, names, strict=True):
-        tensor = tensor.dense(np.transpose(weights), bias).activated(name)
+        tensor = activated(tensor.dense(np.transpose(weights), bias), name, "the MLP")
     return tensor.network()

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import difflib
 from typing import Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from ..errors import FormatError
+from ..graph.expressions import suggestion
 from .versions import require_version
 
 Kind = Literal["reached", "stays", "avoids", "eventually"]
@@ -33,6 +33,8 @@ class RequirementTable(RegionTable):
     kind: Kind
     step: int | None = None
     steps: list[Any] | None = None
+    condition: str | None = None
+    between_samples: bool = False
 
 
 class PlantTable(Table):
@@ -44,22 +46,39 @@ class PlantTable(Table):
     continuous: bool = False
     names: list[str] | None = None
     units: list[str] | None = None
+    inputs: list[str] | None = None
+    equations: dict[str, Any] | None = None
+
+
+class MemoryTable(Table):
+    start: float
+    next: Any
 
 
 class ControllerTable(Table):
-    file: str
+    file: Any
     C: Numbers = None
     d: Numbers = None
     limits: Numbers = None
     activations: Any = None
     layers: list[str] | None = None
     architecture: str | None = None
+    output: Any = None
+    action_range: Numbers = None
+    reads: list[Any] | None = None
+    drives: list[Any] | None = None
+    select: Any = None
+    delay: int = 0
+    memory: dict[str, MemoryTable] = {}
 
 
 class ProblemTable(Table):
     version: int = 1
     title: str = ""
     steps: int
+    parameters: dict[str, Any] = {}
+    varying: dict[str, Any] = {}
+    signals: dict[str, Any] = {}
     plant: PlantTable
     controller: ControllerTable
     initial: RegionTable
@@ -77,13 +96,8 @@ _TABLES: dict[Any, type[Table]] = {
     "noise": RegionTable,
     "requirement": RequirementTable,
     "union": ConvexTable,
+    "memory": MemoryTable,
 }
-
-
-def _suggestion(word: Any, known: Any) -> str:
-    by_lower = {name.lower(): name for name in known}
-    close = difflib.get_close_matches(str(word).lower(), by_lower, 1, 0.5)
-    return f"; did you mean {by_lower[close[0]]!r}?" if close else f"; expected one of {', '.join(known)}"
 
 
 def _message(error: Any) -> str:
@@ -91,14 +105,14 @@ def _message(error: Any) -> str:
     place = " ".join(str(part + 1) if isinstance(part, int) else f"[{part}]" for part in parents)
     where = f" in {place}" if place else ""
     if error["type"] == "extra_forbidden":
-        table = _TABLES[next((part for part in reversed(parents) if isinstance(part, str)), None)]
+        table = _TABLES[next((part for part in reversed(parents) if part in _TABLES), None)]
         if parents and key in ProblemTable.model_fields:
             return f"the key {key!r}{where} belongs at the top of the file, before the first [table]"
-        return f"unknown key {key!r}{where}{_suggestion(key, table.model_fields)}"
+        return f"unknown key {key!r}{where}{suggestion(str(key), table.model_fields)}"
     if error["type"] == "missing":
         return f"the key {key!r} is missing{where}"
     if error["type"] == "literal_error":
-        return f"unknown kind {error['input']!r}{where}{_suggestion(error['input'], get_args(Kind))}"
+        return f"unknown kind {error['input']!r}{where}{suggestion(str(error['input']), get_args(Kind))}"
     if key == "requirement":
         return "write each requirement under [[requirement]], with double brackets"
     expected = "should be a table" if error["type"] == "model_type" else error["msg"].removeprefix("Input ")

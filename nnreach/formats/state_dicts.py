@@ -19,7 +19,7 @@ from ..errors import FormatError
 from ..graph.graph import Graph
 from ..support.files import open_archive
 from .extras import assume, require_harmless
-from .tracing import Activations, layered
+from .layers import Activations, layered
 
 _STORAGES = {
     "FloatStorage": "F32",
@@ -206,4 +206,4 @@ def network(
             f"{', '.join(unused[:3]) or 'nothing'} is not part of a Linear layer; export such a model to ONNX"
         )
     biases = [tensors.get(f"{name}.bias".lstrip("."), np.zeros(len(weights[name]))) for name in names]
-    return layered([weights[name] for name in names], biases, activations)
+    return layered([weights[name] for name in names], biases, activations).network()

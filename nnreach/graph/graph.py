@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..errors import InputError
 from ..support.validate import Array
-from .operations import AFFINE, INPUT, RELATION, Operation
+from .operations import AFFINE, FLOW, INPUT, PRODUCT, RELATION, Operation
 
 
 class Weights(NamedTuple):
@@ -36,6 +37,8 @@ class Node:
     label: str = ""
 
     def __repr__(self) -> str:
+        if self.operation is FLOW:
+            return "the flow of a differential equation"
         return f"{self.operation.name} in {self.label}" if self.label else self.operation.name
 
 
@@ -90,7 +93,7 @@ class Graph:
     @cached_property
     def neurons(self) -> int:
         """The number of values that are not affine in earlier ones."""
-        return sum(node.size for node in self.nodes if node.operation not in (AFFINE, RELATION))
+        return sum(node.size for node in self.nodes if node.operation not in (AFFINE, RELATION, FLOW))
 
     def inlined(self, **inputs: Node) -> dict[str, Node]:
         """The outputs of a copy that reads other nodes."""
@@ -98,3 +101,36 @@ class Graph:
         for node in self.nodes:
             copies[node] = replace(node, operands=tuple(copies[operand] for operand in node.operands))
         return {name: copies[node] for name, node in self.outputs.items()}
+
+
+class Flow(NamedTuple):
+    """The parameter of a flow node: ``rates`` maps the node's operands, the state first, to the state's derivative.
+
+    The others are held for the period ``dt``. Where ``rates`` has the output "observed", that is tested throughout.
+    """
+
+    rates: Graph
+    dt: float
+
+
+def deduplicated(graph: Graph) -> Graph:
+    """The graph with equal nodes made one, so that they share a symbol in an enclosure and a case in a split."""
+    kept: dict[Any, Node] = {}
+    copies = {node: node for node in graph.inputs.values()}
+    for node in graph.nodes:
+        operands, parameter = tuple(copies[operand] for operand in node.operands), node.parameter
+        if node.operation is AFFINE:
+            arrays = (*parameter.matrices, parameter.bias)
+            parameter = (*(id(a) if a is None or a.size > 4096 else a.tobytes() for a in arrays), parameter.exact)
+        key = (node.operation, frozenset(operands) if node.operation is PRODUCT else operands, parameter)
+        copies[node] = kept.setdefault(key, replace(node, operands=operands))
+    return Graph(graph.inputs, {name: copies[node] for name, node in graph.outputs.items()})
+
+
+def require_exact(obstacle: Any, query: str) -> None:
+    """Refuse a query that needs exactness where an operation is in its way."""
+    if obstacle is not None:
+        raise InputError(
+            f"{query} needs a piecewise-linear loop, but {obstacle!r} is in the way. "
+            "Verdicts by the search, bounds() and plots work with enclosures"
+        )

@@ -1,35 +1,98 @@
-"""Many trajectories of a loop at once, for guesses and estimates. Nothing here proves anything."""
+"""Many trajectories of a loop at once, for guesses, estimates and figures. Nothing here proves anything."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backends.queries import Queries
-from ..graph.evaluation import evaluate
+from ..graph.evaluation import Instant, evaluate
+from ..graph.graph import Graph
 from ..sets.recipe import Free, Recipe
 from ..sets.regions import Intervals
 from ..support.validate import Array
 from .loop import Loop
 
 _FAR = 1e100  # keeps a diverging loop finite
+_SWITCHING = (0.0, 0.05, 1.0)  # how often the draws of a run change: each suits another kind of failure
 
 
-def spread_points(source: Recipe, count: int, random: np.random.Generator) -> Array:
-    """Points of a set; for a box, half of them are corners."""
-    points = Queries(source).sample(count, np.random.default_rng(int(random.integers(2**31))))
+class Runs(NamedTuple):
+    """What some trajectories draw, with one run a column. The ``draws`` have a first axis for the step."""
+
+    starts: Array
+    parameters: Array
+    draws: dict[str, Array]
+
+    def chosen(self, which: Any) -> Runs:
+        return Runs(self.starts[:, which], self.parameters[:, which], {k: v[..., which] for k, v in self.draws.items()})
+
+
+class Sample(NamedTuple):
+    """The state and the step graph's outputs at one step, and the instants until the next."""
+
+    step: int
+    values: dict[str, Array]
+    instants: list[Instant]
+
+
+def box_of(source: Recipe) -> Intervals | None:
     block = source.only_block
-    if isinstance(block, Free) and isinstance(block.region, Intervals):
-        points[::2] = np.where(points[::2] > block.box.center, block.box.upper, block.box.lower)
+    return block.box if isinstance(block, Free) and isinstance(block.region, Intervals) else None
+
+
+def spread_points(source: Recipe, count: int, random: np.random.Generator, corners: float = 0.5) -> Array:
+    """Points of a set, one a row. For a box, a share of them are ``corners``."""
+    box = box_of(source)
+    if box is None:
+        return Queries(source).sample(count, random)
+    points = random.uniform(box.lower, box.upper, (count, box.dim))
+    some = np.diff(np.ceil(np.arange(count + 1) * corners)) > 0
+    points[some] = np.where(points[some] > box.center, box.upper, box.lower)
     return points
 
 
-def simulate(loop: Loop, starts: Array, steps: int, random: np.random.Generator) -> Array:
-    """The states by step, trajectory and coordinate. A third of the trajectories keep one disturbance."""
-    count = len(starts)
-    pools = {name: spread_points(source, count, random) for name, source in loop.draws.items()}
-    states = [starts]
-    for _ in range(steps):
-        drawn = np.where(np.arange(count) % 3 == 0, np.arange(count), random.integers(count, size=count))
-        inputs = {name: pool[drawn].T for name, pool in pools.items()} | {"state": states[-1].T}
-        states.append(np.clip(evaluate(loop.step, inputs)["next"].T, -_FAR, _FAR))
-    return np.array(states)
+def random_runs(loop: Loop, starts: Array, steps: int, random: np.random.Generator) -> Runs:
+    """Runs from the ``starts``, one a row."""
+    count, draws = len(starts), {}
+    for name, source in loop.draws.items():
+        changes = random.random((steps + 1, count)) < np.resize(_SWITCHING, count)
+        picks = random.integers(count, size=(steps + 1, count))
+        kept = np.maximum.accumulate(changes * np.arange(steps + 1)[:, None], axis=0)
+        draws[name] = spread_points(source, count, random).T[:, np.take_along_axis(picks, kept, 0)].swapaxes(0, 1)
+    parameters = (
+        np.empty((count, 0))
+        if loop.parameters is None
+        else random.permutation(spread_points(loop.parameters, count, random))
+    )
+    return Runs(starts.T, parameters.T, draws)
+
+
+def samples(loop: Loop, runs: Runs, steps: int, between: bool = False, accuracy: float = 1e-8) -> Iterator[Sample]:
+    """The samples 0 to ``steps``."""
+    count = runs.starts.shape[1]
+    state = np.vstack([runs.starts, np.repeat(loop.rest_of_start[:, None], count, axis=1)])
+    last = Graph(loop.step.inputs, {name: node for name, node in loop.step.outputs.items() if name != "next"})
+    for step in range(steps + 1):
+        inputs = {"state": state, "parameters": runs.parameters} | {name: own[step] for name, own in runs.draws.items()}
+        instants: list[Instant] = []
+        values = evaluate(loop.step if step < steps else last, inputs, instants if between else None, accuracy)
+        yield Sample(step, values | {"state": state}, instants)
+        state = np.clip(values.get("next", state), -_FAR, _FAR)
+
+
+def simulate(loop: Loop, starts: Array, steps: int, random: np.random.Generator, signal: str = "state") -> Array:
+    """The state, or an output of the step graph, by step, trajectory and coordinate."""
+    runs = random_runs(loop, starts, steps, random)
+    return np.array([sample.values[signal].T for sample in samples(loop, runs, steps, accuracy=1e-5)])
+
+
+def courses(loop: Loop, runs: Runs, steps: int) -> tuple[Array, Array]:
+    """The times in steps, and the plant's states by time, run and coordinate: between the samples too, in a flow."""
+    times, states = [], []
+    for step, values, instants in samples(loop, runs, steps, between=True):
+        times += [step, *(step + instant.share for instant in instants)]
+        states += [own["state"][: loop.states].T for own in (values, *(instant.values for instant in instants))]
+    return np.array(times, float), np.array(states)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ..graph.graph import Graph
+from ..errors import InputError
+from ..graph.graph import Graph, concatenated, entries, require_exact
 from ..graph.layers import Layer, function_layers, layers_of
 from ..graph.operations import RELATION
 from ..sets.recipe import Affine, Block, Equal, Linear, Link, Piecewise, Recipe, held, summed
@@ -27,34 +29,51 @@ class _Plan(NamedTuple):
 
 @lru_cache(maxsize=8)
 def _plan(step: Graph) -> _Plan:
-    commands = step.outputs["commands"]
-    outputs = {name: node for name, node in step.outputs.items() if name != "measured"}
-    tail = Graph({**step.inputs, "core": commands}, outputs)
-    layers, places = layers_of(tail)
-    if commands.operation is RELATION:
-        return _Plan(commands.parameter, commands.size, layers, places)
-    return _Plan(function_layers(Graph(step.inputs, {"core": commands})), commands.size, layers, places)
+    core = step.outputs["commands"]
+    outputs = {name: node for name, node in step.outputs.items() if name in ("inputs", "observed", "next")}
+    tail = Graph({**step.inputs, "core": core}, outputs)
+    if core.operation is RELATION:
+        if tail.neurons:
+            raise InputError(
+                "a condition with min, max or abs needs the controller itself, not the matrices of its graph"
+            )
+        return _Plan(core.parameter, core.size, *layers_of(tail))
+    if tail.neurons or core in step.inputs.values():  # the plant or a memory has ReLUs of its own
+        core, ends = concatenated(list(outputs.values())), itertools.accumulate(node.size for node in outputs.values())
+        parts = {
+            name: entries(core, end - node.size, node.size)
+            for (name, node), end in zip(outputs.items(), ends, strict=True)
+        }
+        tail = Graph({**step.inputs, "core": core}, parts)
+    return _Plan(function_layers(Graph(step.inputs, {"core": core})), core.size, *layers_of(tail))
 
 
 class Unrolled:
     """The blocks of ``k`` steps of a loop, and where its signals are among them."""
 
     def __init__(self, loop: Loop, k: int) -> None:
-        self.loop = loop
-        self.blocks: list[Block] = list(loop.initial.blocks)
-        self.states = [held(loop.initial.point(), self.blocks)]
-        self.signals: dict[str, list[Block]] = {name: [] for name in (*loop.draws, "commands")}
+        require_exact(loop.step.obstacle, "an exact set")
+        self.loop, self.horizon, start = loop, k, loop.initial
+        if start.dim < loop.step.inputs["state"].size:
+            start = start.extended(parts=[*start.parts, Affine((), loop.rest_of_start)])
+        self.blocks: list[Block] = list(start.blocks)
+        self.states = [held(start.point(), self.blocks)]
+        self.signals: dict[str, list[Block]] = {name: [] for name in (*loop.draws, "parameters", "inputs", "observed")}
+        self._fixed = {} if loop.parameters is None else {"parameters": self._drawn("parameters", loop.parameters)}
         self.ends = [len(self.blocks)]  # the number of blocks up to each state
-        self._read: list[tuple[int, list[Block]]] = []  # the same up to each measurement, and its summands
+        self._read: list[tuple[int, list[Block]]] = []  # the same up to each measurement, and the graph's inputs then
         plan = _plan(loop.step)
         for _ in range(k):
             self._add_step(plan)
-        zero = np.zeros(loop.initial.dim)
-        self.shown = [Affine(((b, None),), zero if b.dim == len(zero) else np.zeros(b.dim)) for b in self.states]
+        size, zero = self.states[-1].dim, np.zeros(loop.states)
+        picked = None if size == loop.states else np.eye(loop.states, size)
+        self.shown = [Affine(((state, picked),), zero) for state in self.states]  # the plant's states
+        if not loop.has_plant:
+            self.shown[0] = self.states[0].vector()
 
-    def _drawn(self, name: str) -> Block:
-        """A point of a set that is chosen anew at this step."""
-        recipe = self.loop.draws[name].cloned()
+    def _drawn(self, name: str, source: Recipe) -> Block:
+        """A point of a set that is chosen anew here."""
+        recipe = source.cloned()
         self.blocks += recipe.blocks
         self.signals[name].append(held(recipe.point(), self.blocks))
         return self.signals[name][-1]
@@ -63,7 +82,7 @@ class Unrolled:
         blocks, state = self.blocks, self.states[-1]
         if not isinstance(plan.core, Recipe):
             blocks.append(state := Link(state.dim, state.vector()))
-        drawn = {name: self._drawn(name) for name in self.loop.draws}
+        drawn = {name: self._drawn(name, source) for name, source in self.loop.draws.items()} | self._fixed
         known = [drawn.get(name, state) for name in self.loop.step.inputs]
         self._read.append((len(blocks), known[:]))
         if isinstance(plan.core, Recipe):
@@ -74,7 +93,8 @@ class Unrolled:
         for terms, bias, _ in plan.tail:
             blocks.append(Linear(len(bias), Affine(tuple([(known[source], m) for source, m in terms]), bias)))
             known.append(blocks[-1])
-        self.signals["commands"].append(known[plan.outputs["commands"]])
+        for name in ("inputs", "observed")[: len(plan.outputs) - 1]:
+            self.signals[name].append(known[plan.outputs[name]])
         self.states.append(known[plan.outputs["next"]])
         self.ends.append(len(blocks))
 
@@ -100,9 +120,8 @@ class Unrolled:
         rows = [known[block] for block in blocks if block in known]
         return frozen(rows) if rows else None
 
+    def trajectories(self) -> Recipe:
+        return self.recipe(self.shown)
 
-class Origin(NamedTuple):
-    """The loop behind a set, and the steps whose states its points list; None once it has been mapped."""
-
-    unrolled: Unrolled
-    steps: tuple[int, ...] | None
+    def states_at(self, step: int, whole_horizon: bool = False) -> Recipe:
+        return self.recipe([self.shown[step]], -1 if whole_horizon else step)

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from ..formats.networks import read_network
+from numpy.typing import ArrayLike
+
+from ..formats.networks import Hints, read_network
 from ..formats.sets import read_set
 from ..sets import operations
 from ..support.files import PathLike
-from .networks import ReluNetwork, from_graph
+from .networks import Network, from_graph
 from .sets import HybridZonotope, from_recipe
 
 
@@ -19,25 +21,42 @@ def load_network(
     *,
     layers: Sequence[str] | None = None,
     architecture: PathLike | None = None,
-) -> ReluNetwork:
-    """Read a network exactly, or refuse it with the name of what is not supported.
+    output: int | str | None = None,
+    action_range: ArrayLike | None = None,
+) -> Network:
+    """Read a network, or refuse it with the name of what is not supported.
 
     Parameters
     ----------
     source : path, torch.nn.Sequential, state dict, or scikit-learn MLP
-        A file is told by its ending: .onnx, .h5, .keras, .mat, .nnet, .npz, .safetensors, .pt or .pth.
+        A file is told by its ending: .onnx, .h5, .keras, .mat, .nnet, .npz, .safetensors, .pt, .pth or .zip.
         No code from a file is ever run.
     activations : str or sequence of str, optional
         For sources that do not state them: one name for all hidden layers, or one for each layer.
-        The names are "relu", "linear", "relu6", "hardtanh" and "leaky_relu(slope)".
+        The names are such as "relu", "linear", "leaky_relu(0.01)", "tanh", "sigmoid" and "elu".
     layers : sequence of str, optional
         The Linear layers of a state dict, in the order in which they run.
     architecture : path, optional
         The JSON file for Keras weights; by default, the one of the same name.
+    output : int or str, optional
+        The number or the name of the output to use, where the file has several.
+    action_range : array_like, optional
+        [low, high] for each action of a Stable-Baselines3 agent whose own cannot be read.
+
+    Returns
+    -------
+    Network
+        A `ReluNetwork` where it is one chain of affine layers and activations that are exact in ReLUs.
+
+    Examples
+    --------
+    >>> import nnreach as nr
+    >>> nr.load_network({"0.weight": [[1.0, 2.0]], "2.weight": [[3.0]]}, "tanh")
+    Network(2 inputs, 1 outputs: 1 tanh)
     """
-    if isinstance(source, ReluNetwork):
+    if isinstance(source, Network):
         return source
-    return from_graph(read_network(source, activations, layers, architecture))
+    return from_graph(read_network(source, Hints(activations, layers, architecture, output, action_range)))
 
 
 def load_set(path: PathLike) -> HybridZonotope:

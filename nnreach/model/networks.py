@@ -1,10 +1,12 @@
-"""Feed-forward ReLU networks."""
+"""Feed-forward networks."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,15 +14,101 @@ from numpy.typing import ArrayLike
 from .. import limits
 from ..errors import InputError
 from ..graph.chains import Stage, chained, clip_stages, stages_between
-from ..graph.graph import Graph, port
+from ..graph.evaluation import evaluate
+from ..graph.graph import Graph, port, require_exact
 from ..graph.layers import Layer, function_layers
+from ..graph.tracing import trace
 from ..sets.recipe import Block, Piecewise, held
 from ..support import validate
 from ..support.validate import Array, frozen
 from .sets import Box, HybridZonotope, SetLike, as_set, from_recipe, recipe_of
 
 
-class ReluNetwork:
+class Network:
+    """Any feed-forward graph. `load_network` gives these, or trace a function of your own.
+
+    Parameters
+    ----------
+    function : callable
+        Maps a vector to a vector in plain NumPy. It is traced once.
+    inputs : int
+        The length of that vector.
+    """
+
+    def __init__(self, function: Callable[[Any], Any], inputs: int) -> None:
+        self._graph = trace(function, validate.integer(inputs, "inputs", 1, limits.LAYER_WIDTH), "function")
+
+    @property
+    def inputs(self) -> int:
+        """The number of inputs."""
+        return self._graph.inputs["x"].size
+
+    @property
+    def outputs(self) -> int:
+        """The number of outputs."""
+        return self._graph.outputs["y"].size
+
+    @property
+    def neurons(self) -> int:
+        """The number of ReLUs and other values that are not affine."""
+        return self._graph.neurons
+
+    @property
+    def piecewise_linear(self) -> bool:
+        """Whether it is made of affine maps and ReLUs alone, so that answers about it can be exact."""
+        return self._graph.obstacle is None
+
+    def __repr__(self) -> str:
+        counts: Counter[str] = Counter()
+        for node in self._graph.nodes:
+            counts[node.operation.name] += node.size
+        listed = ", ".join(f"{count} {name}" for name, count in counts.items() if name != "affine")
+        return f"Network({self.inputs} inputs, {self.outputs} outputs: {listed or 'affine'})"
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """The output at the point ``x``, or at each of its rows."""
+        values = np.atleast_1d(validate.array(x, "x"))
+        if values.ndim > 2 or values.shape[-1] != self.inputs:
+            raise InputError(
+                f"x must be one point of {self.inputs} entries or one such point a row, but has shape {values.shape}"
+            )
+        outputs = evaluate(self._graph, {"x": np.atleast_2d(values).T})["y"].T
+        return outputs if values.ndim == 2 else outputs[0]
+
+    def _between(self, before: Sequence[Stage], after: Sequence[Stage]) -> Any:
+        x = port(before[0].weights.shape[1] if before else self.inputs)
+        return from_graph(Graph({"x": x}, {"y": chained(after, self._graph.inlined(x=chained(before, x))["y"])}))
+
+    def with_input(self, C: ArrayLike | None = None, d: ArrayLike | None = None) -> Self:
+        """The network ``x -> net(C x + d)``; ``C`` defaults to the identity and ``d`` to zero."""
+        matrix = np.eye(self.inputs) if C is None else validate.matrix(C, "C", rows=self.inputs)
+        offset = np.zeros(self.inputs) if d is None else validate.vector(d, "d", self.inputs)
+        return self._between([Stage(matrix, offset, False)], [])
+
+    def clipped(self, box: Box) -> Self:
+        """The network with its output saturated to ``box``, at two more neurons an output."""
+        if not isinstance(box, Box) or box.dim != self.outputs:
+            raise InputError(f"box must be a Box of dimension {self.outputs}, one for each output, but is {box!r}")
+        return self._between([], clip_stages(box.lower, box.upper))
+
+    @cached_property
+    def _exact_layers(self) -> tuple[Layer, ...]:
+        return function_layers(self._graph)
+
+    def graph(self, domain: SetLike) -> HybridZonotope:
+        """The set of ``[x; f(x)]`` for x in the bounded ``domain`` (Theorem 1).
+
+        Over a box it has n + 4N continuous generators, N binary ones and 3N constraints for N neurons.
+        """
+        require_exact(self._graph.obstacle, "a network's graph as a set")
+        inputs = as_set(domain, "domain", self.inputs)
+        recipe, blocks = recipe_of(inputs), list[Block]()
+        point = recipe.point()
+        output = Piecewise(self.outputs, (held(point, blocks),), self._exact_layers)
+        return from_recipe(recipe.extended([*blocks, output], [point, output.vector()]), graph=(self, inputs))
+
+
+class ReluNetwork(Network):
     """A fully connected network with a ReLU after every layer but the last.
 
     Parameters
@@ -91,71 +179,17 @@ class ReluNetwork:
         return self._layers[1]
 
     @property
-    def inputs(self) -> int:
-        """The number of inputs."""
-        return self._stages[0].weights.shape[1]
-
-    @property
-    def outputs(self) -> int:
-        """The number of outputs."""
-        return len(self._stages[-1].bias)
-
-    @property
     def sizes(self) -> list[int]:
         """The widths from the input to the output, such as ``[2, 8, 4, 1]``."""
         return [self.inputs, *(len(bias) for bias in self.biases)]
 
-    @property
-    def neurons(self) -> int:
-        """The number of ReLUs."""
-        return sum(self.sizes[1:-1])
-
     def __repr__(self) -> str:
         return f"ReluNetwork({self.sizes})"
 
-    def __call__(self, x: ArrayLike) -> Array:
-        """The output at the point ``x``, or at each of its rows."""
-        values = np.atleast_1d(validate.array(x, "x"))
-        if values.ndim > 2 or values.shape[-1] != self.inputs:
-            raise InputError(
-                f"x must be one point of {self.inputs} entries or one such point a row, but has shape {values.shape}"
-            )
-        for weights, bias, relu in self._stages:
-            values = values @ weights.T + bias
-            values = np.maximum(values, 0) if relu else values
-        return values
-
-    def with_input(self, C: ArrayLike | None = None, d: ArrayLike | None = None) -> ReluNetwork:
-        """The network ``x -> net(C x + d)``; ``C`` defaults to the identity and ``d`` to zero."""
-        matrix = np.eye(self.inputs) if C is None else validate.matrix(C, "C", rows=self.inputs)
-        offset = np.zeros(self.inputs) if d is None else validate.vector(d, "d", self.inputs)
-        return self._of([Stage(matrix, offset, False), *self._stages])
-
-    def clipped(self, box: Box) -> ReluNetwork:
-        """The network with its output saturated to ``box``, at two more neurons an output."""
-        if not isinstance(box, Box) or box.dim != self.outputs:
-            raise InputError(f"box must be a Box of dimension {self.outputs}, one for each output, but is {box!r}")
-        return self._of([*self._stages, *clip_stages(box.lower, box.upper)])
-
     @cached_property
-    def _graph(self) -> Graph:
-        x = port(self.inputs)
+    def _graph(self) -> Graph:  # type: ignore[override]
+        x = port(self._stages[0].weights.shape[1])
         return Graph({"x": x}, {"y": chained(self._stages, x)})
-
-    @cached_property
-    def _exact_layers(self) -> tuple[Layer, ...]:
-        return function_layers(self._graph)
-
-    def graph(self, domain: SetLike) -> HybridZonotope:
-        """The set of ``[x; f(x)]`` for x in the bounded ``domain`` (Theorem 1).
-
-        Over a box it has n + 4N continuous generators, N binary ones and 3N constraints for N neurons.
-        """
-        inputs = as_set(domain, "domain", self.inputs)
-        recipe, blocks = recipe_of(inputs), list[Block]()
-        point = recipe.point()
-        output = Piecewise(self.outputs, (held(point, blocks),), self._exact_layers)
-        return from_recipe(recipe.extended([*blocks, output], [point, output.vector()]), graph=(self, inputs))
 
     def save(self, path: str | os.PathLike[str], *, float32: bool = False) -> None:
         """Write the network to ``path``, as .npz or .onnx; ``float32`` rounds an ONNX model for deployment."""
@@ -164,12 +198,14 @@ class ReluNetwork:
         save_network([Stage(*layer, True) for layer in zip(self.weights, self.biases, strict=True)], path, float32)
 
 
-def graph_of(network: ReluNetwork) -> Graph:
+def graph_of(network: Network) -> Graph:
     """The network as a graph from "x" to "y"."""
     return network._graph
 
 
-def from_graph(graph: Graph) -> ReluNetwork:
-    stages = stages_between(graph.inputs["x"], graph.outputs["y"])
-    assert stages is not None
-    return ReluNetwork._of(stages)
+def from_graph(graph: Graph) -> Network:
+    if (stages := stages_between(graph.inputs["x"], graph.outputs["y"])) is not None:
+        return ReluNetwork._of(stages)
+    network = object.__new__(Network)
+    network._graph = graph
+    return network

@@ -17,11 +17,12 @@ from ..backends.queries import Queries, checked_method, point_tolerance
 from ..errors import EmptySetError, InputError, UndecidedError
 from ..geometry.linear_programs import LinearProgram
 from ..geometry.polytopes import bounds_of, free_in, needed_rows
+from ..graph.graph import require_exact
 from ..search.scheduler import Resources
 from ..sets import matrices, operations
 from ..sets.conditions import Test
 from ..sets.matrices import Matrices, Sparse
-from ..sets.recipe import Recipe
+from ..sets.recipe import Outer, Recipe
 from ..sets.regions import Halfspaces, Intervals, Region
 from ..support import validate
 from ..support.validate import Array
@@ -239,7 +240,18 @@ class HybridZonotope:
         """The constraints' right-hand sides."""
         return self._matrices.b
 
+    @property
+    def exact(self) -> bool:
+        """Whether this is the set itself. Else it is an outer set, of a loop that is not piecewise linear."""
+        return self._recipe.obstacle is None
+
+    def _exactly(self, query: str) -> Queries:
+        require_exact(self._recipe.obstacle, query)
+        return self._queries
+
     def __repr__(self) -> str:
+        if not self.exact:
+            return f"{type(self).__name__}(dim={self.dim}, exact=False)"
         return f"{type(self).__name__}(dim={self.dim}, ng={self.ng}, nb={self.nb}, nc={self.nc})"
 
     def _derived(self, recipe: Recipe) -> HybridZonotope:
@@ -297,7 +309,7 @@ class HybridZonotope:
 
     def convex_hull(self, *others: SetLike, time_limit: float | None = None) -> HybridZonotope:
         """The convex hull of the union with ``others``, found within ``time_limit`` seconds."""
-        return from_recipe(measures.convex_hull(self.union(*others)._queries, Resources(time_limit)))
+        return from_recipe(measures.convex_hull(self.union(*others)._exactly("a convex hull"), Resources(time_limit)))
 
     def reduced(self) -> Self:
         """The same set with smaller, scaled matrices: no stable neurons and no repeated constraints."""
@@ -341,7 +353,7 @@ class HybridZonotope:
         return self._queries.is_empty(Resources(time_limit))
 
     def contains(self, point: ArrayLike, *, time_limit: float | None = None) -> bool:
-        """Whether ``point`` is in the set, to the tolerance, decided within ``time_limit`` seconds."""
+        """Whether ``point`` is in the set, or in an outer one, to the tolerance, within ``time_limit`` seconds."""
         centre = validate.vector(point, "point", self.dim)
         room = point_tolerance(self._queries, centre)
         return not self.intersect(Box(centre - room, centre + room)).is_empty(time_limit=time_limit)
@@ -356,7 +368,9 @@ class HybridZonotope:
     ) -> float:
         """The largest value of ``direction @ z``. See `bounds` for ``method``, ``solver`` and ``time_limit``."""
         test = Test(0, validate.vector(direction, "direction", self.dim)[None], np.zeros(1))
-        values, exact, _ = self._queries.least_slacks([test], checked_method(method, solver), Resources(time_limit))
+        values, exact, _ = self._exactly("an exact support").least_slacks(
+            [test], checked_method(method, solver), Resources(time_limit)
+        )
         if not exact:
             raise UndecidedError(f"the support was not found in time; it is at most {-values[0]:g}")
         return float(-values[0])
@@ -371,7 +385,7 @@ class HybridZonotope:
         executor: Any = None,
         progress: Callable[[float], None] | None = None,
     ) -> Bounds:
-        """The smallest box around the set; after the time limit, a larger one with ``exact`` false.
+        """The smallest box around the set; for an outer set or after the time limit, a larger one with ``exact`` false.
 
         Parameters
         ----------
@@ -388,6 +402,10 @@ class HybridZonotope:
             Called now and then with the share of the search tree that is done.
         """
         recipe, resources = self._recipe, Resources(time_limit, workers, executor, progress)
+        if checked_method(method, solver) is not None:
+            self._exactly("the MILP")
+        if isinstance(recipe.only_block, Outer):
+            return Bounds(*recipe.only_block.limits(resources), False, None)
         signs = {dim: np.kron(np.eye(dim), [[-1.0], [1.0]]) for dim in {part.dim for part in recipe.parts}}
         tests = [
             Test(start, signs[p.dim], np.zeros(2 * p.dim))
@@ -395,7 +413,7 @@ class HybridZonotope:
         ]
         values, exact, share = self._queries.least_slacks(tests, checked_method(method, solver), resources)
         lower, upper = values[::2], -values[1::2]
-        return Bounds(np.minimum(lower, upper) + 0.0, np.maximum(lower, upper) + 0.0, exact, share)
+        return Bounds(np.minimum(lower, upper) + 0.0, np.maximum(lower, upper) + 0.0, exact and self.exact, share)
 
     def leaves(
         self,
@@ -410,19 +428,22 @@ class HybridZonotope:
         A set that was built from a network leaves out vectors that only a seam between pieces has.
         See `bounds` for ``time_limit``, ``workers``, ``executor`` and ``progress``.
         """
-        return Leaves(self._queries, self._queries.pieces(Resources(time_limit, workers, executor, progress)))
+        return Leaves(
+            self._queries,
+            self._exactly("listing the pieces").pieces(Resources(time_limit, workers, executor, progress)),
+        )
 
     def sample(self, count: int, seed: int | None = None) -> Array:
         """``count`` points of the set, one a row, repeatable by ``seed``. They are not uniform in general."""
-        return self._queries.sample(validate.integer(count, "count"), np.random.default_rng(seed))
+        return self._exactly("sampling").sample(validate.integer(count, "count"), np.random.default_rng(seed))
 
     def vertices(self, *, time_limit: float | None = None) -> Array:
         """The vertices of all leaves, one a row, within ``time_limit`` seconds; a polygon's are in order."""
-        return measures.vertices_of(self._queries, Resources(time_limit))
+        return measures.vertices_of(self._exactly("listing the vertices"), Resources(time_limit))
 
     def volume(self, *, time_limit: float | None = None) -> float:
         """The length, area or volume, with overlaps counted once, within ``time_limit`` seconds."""
-        return float(measures.volume_of(self._queries, Resources(time_limit)))
+        return float(measures.volume_of(self._exactly("a volume"), Resources(time_limit)))
 
     def plot(self, dims: Sequence[int] | None = None, ax: Any = None, **style: Any) -> Any:
         """Draw the coordinates ``dims`` on ``ax``; see `nnreach.plot.region` for ``style``."""
@@ -434,7 +455,7 @@ class HybridZonotope:
         """Write the matrices to ``path``: .npz (our own format), .mat (zonoLAB) or .json (ZonoOpt)."""
         from ..formats.sets import save_set
 
-        save_set(self._matrices, path)
+        save_set(self._exactly("saving a set").assembly().matrices, path)
 
 
 class Leaf(HybridZonotope):
@@ -541,6 +562,8 @@ def as_regions(value: Any, name: str, dim: int | None, resources: Resources) -> 
         region
         for member in members_of(value, name, dim)
         for region in (
-            measures.regions_of(member._queries, resources) if isinstance(member, HybridZonotope) else [member]
+            measures.regions_of(member._exactly(f"the region {name}"), resources)
+            if isinstance(member, HybridZonotope)
+            else [member]
         )
     ]

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from .. import plot
 from ..drawing.pieces import literal
 from ..errors import LimitError, UndecidedError
-from ..loop.unrolling import Unrolled
+from ..loop.origin import sets_of
 from ..model.sets import Bounds, Box, HybridZonotope, from_recipe
 from ..reach import trajectories_of
 from ..verification.outcome import Counterexample
@@ -58,7 +58,7 @@ def _outline(ax: Any, requirement: Requirement, dims: list[int], label: str, lin
 
 def draw_plane(ax: Any, problem: Specification, bounds: Bounds) -> None:
     """The reachable sets in two states; where they have too many pieces to draw, their boxes."""
-    n, R = problem.plant.n, trajectories_of(Unrolled(loop_of(problem), problem.steps))
+    n, R = problem.plant.n, trajectories_of(sets_of(loop_of(problem), problem.steps))
     dims = sorted(limited_first(problem.requirements, n)[:2])
     try:
         if len(R.leaves(time_limit=2)) * max(1, problem.steps // 10) > _MOST_PIECES:

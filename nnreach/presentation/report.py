@@ -17,7 +17,7 @@ import numpy as np
 from ..certificates import checker, statement
 from ..certificates.certificate import Certificate
 from ..errors import InputError, UndecidedError
-from ..loop.unrolling import Unrolled
+from ..loop.origin import sets_of
 from ..reach import trajectories_of
 from ..support.files import PathLike, as_path, read_bytes, write_atomically
 from ..support.printable import printable
@@ -89,7 +89,7 @@ def _image(figure: Any) -> str:
 
 def _overview(problem: Specification) -> str | None:
     try:
-        bounds = bounds_in_time(trajectories_of(Unrolled(loop_of(problem), problem.steps)), _BOUNDS_SECONDS)
+        bounds = bounds_in_time(trajectories_of(sets_of(loop_of(problem), problem.steps)), _BOUNDS_SECONDS)
     except UndecidedError:
         return None
     return _image(figures.overview(problem, bounds)) if bounds.is_bounded() else None

@@ -26,10 +26,6 @@ Pointer = Any
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 _INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
-_SOURCES = [*sorted(Path(__file__).parent.rglob("*.py")), Path(__file__).parents[1] / "tolerances.py"]
-_FINGERPRINT = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:10] + "_checked" * bool(
-    config.BOUNDSCHECK
-)
 
 kernel: Callable[[Any], Any] = njit(**_INTERNAL)
 inlined: Callable[[Any], Any] = njit(forceinline=True, **_INTERNAL)
@@ -39,7 +35,15 @@ primitive: Callable[[Any], Any] = intrinsic
 def entry(function: Any) -> Any:
     """Compile a kernel that Python calls, and cache it on disk."""
     # Numba's cache watches one file only; the name makes it follow the kernels that this one calls.
-    function.__qualname__ += "_" + _FINGERPRINT
+    here, own = Path(__file__).parent, Path(function.__code__.co_filename).parent
+    sources = {
+        *here.glob("*.py"),
+        *own.glob("*.py"),
+        here.parent / "tolerances.py",
+        here.parent / "graph/operations.py",
+    }
+    fingerprint = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()[:10]
+    function.__qualname__ += "_" + fingerprint + "_checked" * bool(config.BOUNDSCHECK)
     return njit(cache=True, **_OPTIONS)(function)
 
 
@@ -196,6 +200,12 @@ def leading(_: Any, value: Any) -> Any:
 def fused(_: Any, left: Any, right: Any, addend: Any) -> Any:
     """``left * right + addend``, lane by lane."""
     return _lanes(_lanes, _lanes, _lanes), lambda _, b, __, a: _call(b, "fmuladd", _VECTOR, list(a))
+
+
+@primitive
+def fused_exactly(_: Any, left: Any, right: Any, addend: Any) -> Any:
+    """``left * right + addend`` of three numbers, rounded once."""
+    return types.float64(types.float64, types.float64, types.float64), lambda _, b, __, a: b.fma(*a)
 
 
 @primitive

@@ -155,6 +155,7 @@ class Finding:
     touching: bool = False
     reason: str = ""
     share: float | None = None
+    closed: bool = False  # whether a bound of zero is a proof too: it has no tolerance, and touching is allowed
 
     @property
     def violated(self) -> bool:

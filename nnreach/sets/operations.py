@@ -67,7 +67,7 @@ def union(recipes: Sequence[Recipe]) -> Recipe:
         return recipes[0]
     members: list[Recipe] = []
     for recipe in recipes:
-        members += recipe.only_block.members if isinstance(recipe.only_block, Union) else [recipe]
+        members += recipe.only_block.members if type(recipe.only_block) is Union else [recipe]
     block = Union(recipes[0].dim, tuple(members))
     return Recipe((block,), (block.vector(),), any(recipe.compact for recipe in recipes))
 
@@ -77,7 +77,7 @@ def stated_regions(recipe: Recipe) -> list[Region] | None:
     block = recipe.only_block
     if isinstance(block, Free):
         return [block.region]
-    if isinstance(block, Union):
+    if type(block) is Union:
         members = [stated_regions(member) for member in block.members]
         return None if any(own is None for own in members) else [region for own in members for region in own or ()]
     if isinstance(block, Bare) and block.matrices.sizes[1:] == (0, 0):

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -87,7 +87,18 @@ class Bare(Block):
 class Union(Block):
     """Any point of one of the members, whose blocks are their own."""
 
-    members: tuple[Recipe, ...]
+    members: Sequence[Recipe]
+
+
+@dataclass(eq=False)
+class Outer(Union):
+    """An enclosure of a set that the operation ``obstacle`` keeps from being exact. Its members are found when read.
+
+    ``limits`` gives a lower and an upper bound on each coordinate, with the resources of a query.
+    """
+
+    obstacle: Any
+    limits: Callable[[Any], tuple[Array, Array]]
 
 
 class Derived(Block):
@@ -184,8 +195,13 @@ class Recipe:
                 yield from member.all_blocks()
 
     @cached_property
+    def obstacle(self) -> Any:
+        """The operation because of which this is only an outer set, or None where it is exact."""
+        return next((block.obstacle for block in self.all_blocks() if isinstance(block, Outer)), None)
+
+    @cached_property
     def has_network(self) -> bool:
-        return any(isinstance(block, Piecewise) for block in self.all_blocks())
+        return any(isinstance(block, Piecewise | Outer) for block in self.all_blocks())
 
     @cached_property
     def is_compiled(self) -> bool:

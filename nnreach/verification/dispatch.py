@@ -1,46 +1,60 @@
-"""Which way a requirement goes: to induction, legs, falsification, the search or the MILP."""
+"""Which way a requirement goes: to induction, enclosures, legs, falsification, the search or the MILP."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 from ..backends.queries import Queries
+from ..graph.graph import require_exact
 from ..loop.loop import Loop
 from ..search.scheduler import Resources
 from ..sets.conditions import Condition, Finding, combined, worse
 from . import induction, legs
-from .outcome import Outcome
-from .requirement import Requirement
+from .outcome import Outcome, Subject
+from .requirement import Requirement, needs_watching, watched
 from .verdicts import Checked, Settings, outcome_from
 
+LARGE = 5000  # neurons over all steps, from which on the MILP is hopeless and enclosures are worth a try
 _DIRECT_WORK = 2 * 10**8
 _VETO_WORK = 3 * 10**8
-
-
-def decide_loop(loop: Loop, requirement: Requirement, settings: Settings, steps: int = 0) -> Outcome:
-    """Decide a requirement on a loop; a counterexample runs on for ``steps`` where that is longer."""
-    horizon = 0 if requirement.last == math.inf else max(int(requirement.last), steps)
-    return decide(Checked.of(loop, horizon), requirement, settings)
+_ENCLOSING_SHARE = 0.75  # of a time limit, before the exact search gets the rest
+_ENCLOSING_WORK = 3 * 10**11
 
 
 def decide(checked: Checked, requirement: Requirement, settings: Settings, accept_touching: bool = False) -> Outcome:
-    def in_one_piece(own: Settings) -> Outcome:
-        finding = find(checked.queries, checked.condition(requirement), own)
-        return outcome_from(finding, checked, requirement, own, accept_touching)
-
     loop = checked.loop
-    if loop is not None and requirement.last == math.inf:
-        return induction.for_all_time(loop, requirement, settings, decide_loop)
-    if loop is not None and legs.may_help(loop, requirement, settings):
-        quick = settings.attempt(_DIRECT_WORK)
-        outcome = in_one_piece(quick)
-        finished = quick.resources.seconds_left() > 0
-        if settings.solver is None if finished else outcome.verdict == "violated":
-            return outcome
-        if not finished and (proved := legs.prove(loop, requirement, settings, decide_loop)):
-            return proved
-    return in_one_piece(settings)
+    obstacle = checked.queries.recipe.obstacle if loop is None else _obstacle(loop, requirement)
+    is_large = (
+        loop is not None and loop.is_function and loop.step.neurons * min(requirement.last, checked.horizon) > LARGE
+    )
+    settings, note = _by_default(settings, obstacle, is_large)
+
+    def in_one_piece(own: Settings) -> Outcome:
+        observed, stated = checked.observing(requirement)
+        return outcome_from(find(observed.queries, observed.condition(stated), own), observed, stated, accept_touching)
+
+    def routed(loop: Loop) -> Outcome:
+        if requirement.last == math.inf:
+            return induction.for_all_time(loop, requirement, settings, decide_loop)
+        if obstacle is not None:
+            return _enclosed(loop, requirement, settings, checked.horizon)
+        if is_large and settings.enclosing and settings.solver is None and settings.effort != math.inf:
+            outcome = _enclosed(loop, requirement, _first_try(settings), checked.horizon)
+            if outcome.verdict != "unknown":
+                return outcome
+        if legs.may_help(loop, requirement, settings):
+            outcome = in_one_piece(quick := settings.attempt(_DIRECT_WORK))
+            finished = quick.resources.seconds_left() > 0
+            if settings.solver is None if finished else outcome.verdict == "violated":
+                return outcome
+            if not finished and (proved := legs.prove(loop, requirement, settings, decide_loop)):
+                return proved
+        return in_one_piece(settings)
+
+    outcome = in_one_piece(settings) if loop is None else replace(routed(loop), subject=Subject(loop, requirement))
+    return settings.stamped(replace(outcome, reason=outcome.reason or note))
 
 
 def find(queries: Queries, condition: Condition, settings: Settings) -> Finding:
@@ -48,6 +62,14 @@ def find(queries: Queries, condition: Condition, settings: Settings) -> Finding:
     from ..backends.compiled import proving  # loads Numba
 
     recipe, solver, resources, effort = queries.recipe, settings.solver, settings.resources, settings.effort
+    if recipe.obstacle is not None:
+        finding = (
+            proving.decide(recipe, condition, resources, 0)
+            if recipe.is_compiled
+            else queries.decide_on_matrices(condition, None, resources, 0)
+        )
+        reason = f"the set is an outer one, because of {recipe.obstacle!r}, so a point of it that fails proves nothing"
+        return Finding(finding.lower, reason=finding.reason or ("" if finding.lower > 0 else reason))
     if not recipe.is_compiled:
         return queries.decide_on_matrices(condition, solver, resources, effort)
     if solver is None:
@@ -68,3 +90,38 @@ def find(queries: Queries, condition: Condition, settings: Settings) -> Finding:
     if second.lower <= 0 and veto.seconds_left() > 0:
         return combined(finding, second)
     return replace(finding, witness=worse(finding.witness, second.witness))
+
+
+def decide_loop(loop: Loop, requirement: Requirement, settings: Settings, steps: int = 0) -> Outcome:
+    """Decide a requirement on a loop; a counterexample runs on for ``steps`` where that is longer."""
+    horizon = 0 if requirement.last == math.inf else max(int(requirement.last), steps)
+    return decide(Checked.of(loop, horizon), requirement, settings)
+
+
+def _obstacle(loop: Loop, requirement: Requirement) -> Any:
+    return (watched(loop, requirement)[0] if needs_watching(loop, requirement) else loop).step.obstacle
+
+
+def _by_default(settings: Settings, obstacle: Any, is_large: bool) -> tuple[Settings, str]:
+    """Where no method was named, what the MILP cannot take goes to the search. Also returns what to say of that."""
+    if settings.effort == math.inf:
+        require_exact(obstacle, "an exact margin")
+    if settings.solver is not None and settings.chosen:
+        require_exact(obstacle, "the MILP")
+    if settings.chosen or (obstacle is None and not is_large):
+        return settings, ""
+    return replace(settings, solver=None), "the loop is too large for the MILP, so the search decided" * (
+        obstacle is None
+    )
+
+
+def _first_try(settings: Settings) -> Settings:
+    given = settings.resources
+    seconds, work = _ENCLOSING_SHARE * max(given.seconds_left(), 0), min(given.work_left, _ENCLOSING_WORK)
+    return replace(settings, resources=replace(given, time_limit=seconds, work_left=work))
+
+
+def _enclosed(loop: Loop, requirement: Requirement, settings: Settings, horizon: int) -> Outcome:
+    from .enclosures import decide_by_enclosures  # loads the enclosing kernel, which an exact loop need not wait for
+
+    return decide_by_enclosures(loop, requirement, settings, horizon)

@@ -11,12 +11,13 @@ import numpy as np
 from .. import limits
 from ..geometry.polytopes import free_in
 from ..loop.loop import Loop
-from ..loop.simulation import simulate, spread_points
+from ..loop.simulation import random_runs, samples, spread_points
 from ..model.sets import Box
+from ..sets.recipe import Recipe
 from ..support.validate import Array
 from .legs import check_route
 from .outcome import Invariant, Outcome, Subject
-from .requirement import Requirement, slacks
+from .requirement import Requirement, slacks, watched
 from .verdicts import Decider, Settings
 
 _DEFAULT_SECONDS = 60.0
@@ -42,8 +43,8 @@ def for_all_time(loop: Loop, requirement: Requirement, settings: Settings, decid
 
 def _decided(loop: Loop, requirement: Requirement, settings: Settings, decide: Decider) -> Outcome:
     random = np.random.default_rng(0)
-    states = simulate(loop, spread_points(loop.initial, _TRAJECTORIES, random), requirement.first + _LOOKAHEAD, random)
-    failing = np.flatnonzero(slacks(requirement, states[requirement.first :]).min(axis=1) < 0)
+    states, slack = _simulated(loop, requirement, loop.initial, requirement.first + _LOOKAHEAD, random)
+    failing = np.flatnonzero(~(slack[requirement.first :].min(axis=1) >= 0))
     for invariant in () if len(failing) else _candidates(loop, requirement, states, random):
         if settings.resources.seconds_left() <= 0:
             break
@@ -51,6 +52,17 @@ def _decided(loop: Loop, requirement: Requirement, settings: Settings, decide: D
         if proved := check_route(loop, requirement, legs, settings, _ATTEMPT_WORK, decide):
             return replace(proved, invariant=invariant)
     return _later_counterexample(loop, requirement, settings, int(failing[0]) if len(failing) else 8, decide)
+
+
+def _simulated(
+    loop: Loop, requirement: Requirement, source: Recipe, steps: int, random: np.random.Generator
+) -> tuple[Array, Array]:
+    """The whole states and the slacks at the samples, by step and trajectory."""
+    observing, own = watched(replace(loop, initial=source), replace(requirement, between_samples=False))
+    runs = random_runs(observing, spread_points(source, _TRAJECTORIES, random), steps, random)
+    course = [sample.values for sample in samples(observing, runs, steps, accuracy=1e-4)]
+    states, observed = (np.array([values[name].T for values in course]) for name in ("state", "observed"))
+    return np.nan_to_num(states), slacks(own, observed)
 
 
 def _candidates(
@@ -65,8 +77,8 @@ def _candidates(
         for inflation in _INFLATIONS:
             radius = inflation * np.maximum(future.radius, least_radius)
             box = Box(future.center - radius, future.center + radius)
-            paths = simulate(loop, spread_points(free_in(box, "box"), _TRAJECTORIES, random), _LONGEST_PERIOD, random)
-            if slacks(requirement, paths).min() <= 0:
+            paths, slack = _simulated(loop, requirement, free_in(box, "box"), _LONGEST_PERIOD, random)
+            if not slack.min() > 0:
                 break
             reach = np.abs((paths[1:] - box.center) / box.radius).max(axis=(1, 2))
             periods = {int(np.argmax(reach < share)) + 1 for share in _RETURNS_WITHIN if np.any(reach < share)}

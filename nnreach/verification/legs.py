@@ -32,6 +32,7 @@ from .outcome import Outcome, Route, Subject
 from .requirement import Requirement
 from .verdicts import Checked, Decider, Settings
 
+_LEG = "\0leg"  # no name that a user gives
 _LEG_STEPS = (2, 4, 8)
 _LEG_WORK = 10**9
 _ROOM = 0.015  # of a leg's end's width, so that its proof has slack
@@ -47,9 +48,9 @@ def obligations(loop: Loop, requirement: Requirement, legs: Legs) -> Iterator[Su
     """
     first, last = requirement.first, requirement.last
     for steps, end in legs:
-        yield Subject(loop, Requirement("leg", "reached", (end,), steps, steps))
+        yield Subject(loop, Requirement(_LEG, "reached", (end,), steps, steps))
         if first < steps:
-            yield Subject(loop, replace(requirement, first=first, last=steps - 1))
+            yield Subject(loop, replace(requirement, first=first, last=steps - 1 + requirement.between_samples))
         first, last = max(first - steps, 0), last - steps
         loop = replace(loop, initial=free_in(end, "a leg's end"))
     if last < math.inf:
@@ -73,11 +74,7 @@ def check_route(
             )
             if not results[-1]:
                 return None
-    own = [
-        result
-        for result, subject in zip(results, subjects, strict=True)
-        if subject.requirement.regions is requirement.regions
-    ]
+    own = [result for result, subject in zip(results, subjects, strict=True) if subject.requirement.name != _LEG]
     margin = min(result.margin or 0.0 for result in own)
     proved = Outcome("holds", margin, "", margin_bounds=(margin, math.inf), proved_share=1.0)
     return settings.stamped(
@@ -100,9 +97,8 @@ def prove(loop: Loop, requirement: Requirement, settings: Settings, decide: Deci
 
 def bounds_in_time(R: HybridZonotope, time_limit: float | None, **options: Any) -> Bounds:
     """``R.bounds``, but tightened by legs where disturbances keep it from finishing, and so leave it very loose."""
-    unrolled, clock = origin_of(R).unrolled, Resources(time_limit)
-    loop, horizon = unrolled.loop, len(unrolled.states) - 1
-    if time_limit is None or not loop.draws:
+    loop, horizon, clock = origin_of(R).sets.loop, origin_of(R).sets.horizon, Resources(time_limit)
+    if time_limit is None or not (loop.draws and R.exact):
         return R.bounds(time_limit=time_limit, **options)
     bounds = R.bounds(time_limit=_EXACT_SHARE * time_limit, **options)
     if bounds.exact:
@@ -114,7 +110,7 @@ def bounds_in_time(R: HybridZonotope, time_limit: float | None, **options: Any) 
             for first, start in zip(range(0, horizon, steps), [loop.initial, *ends], strict=False):
                 leg = from_recipe(Checked.of(replace(loop, initial=start), min(steps, horizon - first)).queries.recipe)
                 own = leg.bounds(time_limit=max(clock.seconds_left(), 0))
-                span = slice(first * start.dim, first * start.dim + own.dim)
+                span = slice(first * loop.states, first * loop.states + own.dim)
                 lower[span], upper[span] = np.maximum(lower[span], own.lower), np.minimum(upper[span], own.upper)
     return Bounds(np.minimum(lower, upper), np.maximum(lower, upper), False, bounds.share)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..loop.loop import Loop
@@ -14,18 +14,22 @@ from .requirement import Requirement
 
 @dataclass(frozen=True, eq=False)
 class Counterexample:
-    """A trajectory that breaks a requirement, replayed by plain simulation.
+    """A trajectory that breaks a requirement, replayed with a bound on its own errors.
 
     Attributes
     ----------
     states : ndarray
         One state a row, from step 0 on. For a network's output set, the one input.
     inputs, disturbances, noise : ndarray or None
-        The controller's outputs, w and v at each step, where the loop has them.
+        The plant's inputs, w and v at each step, where the loop has them.
     step : int or None
         The step of least slack; None for "eventually", which fails at every step.
     point : ndarray
         The point of the checked set.
+    parameters, varying : dict
+        The value of each unknown parameter, and of each varying one at each sample, by name.
+    time : float or None
+        The time of least slack, in the unit of the plant's ``dt``.
     """
 
     states: Array
@@ -34,6 +38,9 @@ class Counterexample:
     noise: Array | None
     step: int | None
     point: Array
+    parameters: dict[str, float] = field(default_factory=dict)
+    varying: dict[str, Array] = field(default_factory=dict)
+    time: float | None = None
 
     def __repr__(self) -> str:
         return f"Counterexample(start={self.states[0]}, step={self.step})"
@@ -137,3 +144,4 @@ class Outcome(Verdict):
 
     subject: Subject | None = None
     route: Route | None = None
+    by_enclosures: bool = False

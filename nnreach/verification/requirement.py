@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from .. import limits
 from ..errors import InputError
+from ..loop.loop import Loop
+from ..loop.step import Watch
 from ..sets import conditions
 from ..sets.conditions import Condition
 from ..sets.regions import Intervals, Region
@@ -27,6 +31,10 @@ class Requirement:
     regions : tuple of Box or Polytope
         The requirement is about their union.
     first, last : int
+    condition : str or None
+        Comparisons on states, inputs and signals, in place of the regions.
+    between_samples : bool
+        Whether it covers every instant from the first sample to the last.
     """
 
     name: str
@@ -34,6 +42,8 @@ class Requirement:
     regions: tuple[Region, ...]
     first: int
     last: float
+    condition: str | None = None
+    between_samples: bool = False
 
     @property
     def window(self) -> str:
@@ -41,6 +51,23 @@ class Requirement:
         if self.first == self.last:
             return f"step {self.first}"
         return f"step {self.first} on" if self.last == math.inf else f"steps {self.first} to {self.last}"
+
+
+def needs_watching(loop: Loop, requirement: Requirement) -> bool:
+    """Whether it is about more than the plant's states at the samples."""
+    return requirement.condition is not None or requirement.between_samples or requirement.regions[0].dim != loop.states
+
+
+def watched(loop: Loop, requirement: Requirement) -> tuple[Loop, Requirement]:
+    """The loop with the output "observed", and the requirement with its regions on that."""
+    if requirement.condition is None:
+        return loop.watching(Watch(None, requirement.regions[0].dim, requirement.between_samples))[0], requirement
+    loop, sizes = loop.watching(Watch(requirement.condition, 0, requirement.between_samples))
+    owners = np.repeat(range(len(sizes)), sizes)
+    regions = [
+        Intervals(np.where(owners == number, 0, -np.inf), np.full(len(owners), np.inf)) for number in range(len(sizes))
+    ]
+    return loop, replace(requirement, regions=tuple(regions))
 
 
 def steps_in(requirement: Requirement) -> range:

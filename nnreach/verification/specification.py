@@ -8,8 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from ..loop.loop import Loop
-from ..model.networks import ReluNetwork
-from ..plants import LTI
 from .requirement import Requirement
 
 
@@ -19,8 +17,8 @@ class Specification:
 
     title: str
     steps: int
-    plant: LTI
-    controller: ReluNetwork
+    plant: Any
+    controller: Any
     initial: Any
     disturbance: Any
     noise: Any

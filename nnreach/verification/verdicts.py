@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,13 +12,16 @@ import numpy as np
 
 from ..backends.queries import Queries, checked_method
 from ..loop.loop import Loop
-from ..loop.unrolling import Origin, Unrolled
+from ..loop.origin import Origin, sets_of
+from ..loop.unrolling import Unrolled
+from ..plants import names_of
 from ..search.scheduler import Resources
 from ..sets.conditions import Condition, Finding, Witness
-from ..support.validate import frozen
-from .outcome import Counterexample, Outcome, Subject
-from .requirement import Requirement, condition_of, steps_in
+from ..support.validate import Array, frozen
+from .outcome import Counterexample, Outcome
+from .requirement import Requirement, condition_of, needs_watching, steps_in, watched
 
+_DEFAULT_SOLVER = "HIGHS"
 TOO_CLOSE = "the margin is within the numerical tolerance: the set touches the region's boundary, or nearly"
 
 
@@ -30,11 +33,13 @@ class Settings:
     resources: Resources
     effort: float | None = None
     started: float = 0.0
+    chosen: bool = True  # whether the user named the method
+    enclosing: bool = True  # whether a large exact loop may be tried with enclosures
 
     @classmethod
     def of(
         cls,
-        method: str,
+        method: str | None,
         solver: str | None,
         time_limit: float | None,
         workers: int | None,
@@ -43,17 +48,18 @@ class Settings:
         progress: Callable[[float], None] | None = None,
         effort: float | None = None,
     ) -> Settings:
-        name = checked_method(method, solver)
+        name = checked_method(method or "milp", solver) if method is not None or solver else _DEFAULT_SOLVER
         return cls(
             name,
             Resources(time_limit, workers, executor, progress),
             math.inf if exact_margin else effort,
             time.perf_counter(),
+            method is not None or solver is not None,
         )
 
     def attempt(self, work: float) -> Settings:
         """A try by the search, with a limit on its work."""
-        return Settings(None, self.resources.attempt(work), None, self.started)
+        return Settings(None, self.resources.attempt(work), None, self.started, enclosing=self.enclosing)
 
     def unknown(self, reason: str) -> Outcome:
         return self.stamped(Outcome("unknown", None, "", reason=reason))
@@ -73,13 +79,26 @@ class Checked(NamedTuple):
     @classmethod
     def of(cls, loop: Loop, steps: int) -> Checked:
         """The trajectories of a loop whose parts are already checked."""
-        unrolled = Unrolled(loop, steps)
-        return cls(Queries(unrolled.recipe(unrolled.shown)), Origin(unrolled, tuple(range(steps + 1))))
+        sets = sets_of(loop, steps)
+        return cls(Queries(sets.trajectories()), Origin(sets, tuple(range(steps + 1))))
 
     @property
     def loop(self) -> Loop | None:
         """The loop, where the set's points list its states."""
-        return self.origin.unrolled.loop if self.origin and self.origin.steps else None
+        return self.origin.sets.loop if self.origin and self.origin.steps else None
+
+    @property
+    def horizon(self) -> int:
+        return self.origin.sets.horizon if self.origin else 0
+
+    def observing(self, requirement: Requirement) -> tuple[Checked, Requirement]:
+        """The set of what a requirement observes at each step, which takes the controller of the last step too."""
+        if self.loop is None or not needs_watching(self.loop, requirement):
+            return self, requirement
+        loop, own = watched(self.loop, requirement)
+        unrolled = Unrolled(loop, self.horizon + 1)
+        recipe = unrolled.recipe([block.vector() for block in unrolled.signals["observed"]])
+        return Checked(Queries(recipe), Origin(unrolled, tuple(range(self.horizon + 1)))), own
 
     def condition(self, requirement: Requirement) -> Condition:
         """A set that is from no loop has its steps from 0 on."""
@@ -92,16 +111,15 @@ class Checked(NamedTuple):
 Decider = Callable[[Loop, Requirement, Settings], Outcome]
 
 
-def outcome_from(
-    finding: Finding, checked: Checked, requirement: Requirement, settings: Settings, accept_touching: bool
-) -> Outcome:
+def outcome_from(finding: Finding, checked: Checked, requirement: Requirement, accept_touching: bool) -> Outcome:
     outcome = verdict_of(finding, accept_touching)
-    if finding.witness is not None and finding.violated:
-        condition = checked.condition(requirement)
-        step = None if requirement.kind == "eventually" else requirement.first + _worst_test(condition, finding.witness)
-        example = counterexample_of(finding.witness, checked.origin, requirement.regions[0].dim, step)
-        outcome = replace(outcome, counterexample=example)
-    return settings.stamped(replace(outcome, subject=Subject(checked.loop, requirement) if checked.loop else None))
+    if finding.witness is None or not finding.violated:
+        return outcome
+    condition = checked.condition(requirement)
+    step = None if requirement.kind == "eventually" else requirement.first + _worst_test(condition, finding.witness)
+    return replace(
+        outcome, counterexample=counterexample_of(finding.witness, checked.origin, requirement.regions[0].dim, step)
+    )
 
 
 def verdict_of(finding: Finding, accept_touching: bool) -> Outcome:
@@ -111,7 +129,7 @@ def verdict_of(finding: Finding, accept_touching: bool) -> Outcome:
     known = Outcome("unknown", None, "", margin_bounds=(min(finding.lower, upper), upper), proved_share=finding.share)
     if witness is not None and witness.violates:
         return replace(known, verdict="violated", margin=witness.slack, exact=finding.exact, proved_share=None)
-    if finding.lower > 0 and upper > 0 and not finding.reason:
+    if (finding.lower > 0 or finding.closed) and upper > 0 and not finding.reason:
         return replace(known, verdict="holds", margin=min(finding.lower, upper), exact=finding.exact, proved_share=1.0)
     if accept_touching and finding.touching and not finding.reason and not (witness is not None and witness.outside):
         reason = "holds within tolerance: the inner set touches the outer one's boundary"
@@ -128,13 +146,30 @@ def _worst_test(condition: Condition, witness: Witness) -> int:
 
 def counterexample_of(witness: Witness, origin: Origin | None, dim: int, step: int | None) -> Counterexample:
     point = frozen(witness.point)
-    if origin is None:
+    if origin is None or not isinstance(origin.sets, Unrolled):
         return Counterexample(point.reshape(-1, dim), None, None, None, step, point)
-    unrolled = origin.unrolled
-    shown = unrolled.states if unrolled.loop.has_plant else unrolled.states[:1]
-    states, inputs, disturbances, noise = (
-        unrolled.values(blocks, witness.values)
-        for blocks in (shown, *(unrolled.signals.get(name, []) for name in ("commands", "disturbance", "noise")))
-    )
+    unrolled, loop = origin.sets, origin.sets.loop
+    steps = unrolled.horizon - ("observed" in loop.step.outputs)
+    states = unrolled.values(unrolled.states[: steps + 1 if loop.has_plant else 1], witness.values)
     assert states is not None
-    return Counterexample(states, inputs, disturbances, noise, step if origin.steps else None, point)
+    signals = {name: unrolled.values(blocks, witness.values) for name, blocks in unrolled.signals.items()}
+    return named_counterexample(loop, states, signals, step if origin.steps else None, point)
+
+
+def named_counterexample(
+    loop: Loop, states: Array, signals: Mapping[str, Any], when: float | None, point: Array
+) -> Counterexample:
+    """``signals`` has the inputs, the parameters and the draws, one step a row; ``when`` is in steps."""
+    step = None if when is None else int(when)
+    if loop.plant is None:
+        return Counterexample(states, signals.get("inputs"), None, None, step, point)
+    names, pushes = names_of(loop.plant), signals.get("disturbance")
+    parameters = dict(zip(names.unknown, signals["parameters"][0].tolist(), strict=True)) if names.unknown else {}
+    varying = {}
+    for index, (name, (low, _)) in enumerate(names.varying.items()):  # the last sample's may be of no account
+        drawn = [] if signals["varying"] is None else signals["varying"][:, index]
+        varying[name] = frozen(np.append(drawn, [low] * (len(states) - len(drawn))))
+    return Counterexample(
+        frozen(states[:, : loop.states]), signals["inputs"], pushes if pushes is None else pushes[: len(states) - 1],
+        signals.get("noise"), step, point, parameters, varying, None if when is None else when * loop.plant.dt,
+    )  # fmt: skip

@@ -13,9 +13,9 @@ from .. import tolerances
 from ..backends.compiled.proving import posed
 from ..errors import InputError, UndecidedError
 from ..geometry.polytopes import free_in
+from ..graph.graph import require_exact
 from ..graph.layers import Layer
 from ..loop.simulation import simulate
-from ..loop.unrolling import Unrolled
 from ..model.sets import Box, HybridZonotope, as_regions, from_recipe
 from ..search.scheduler import Resources
 from ..sets import operations
@@ -25,8 +25,8 @@ from ..support import validate
 from ..support.validate import Array
 from .dispatch import decide_loop
 from .outcome import Share, Subject
-from .requirement import condition_of, slacks, steps_in
-from .verdicts import Settings
+from .requirement import condition_of, needs_watching, slacks, watched
+from .verdicts import Checked, Settings
 
 _EXACT_DIMENSION = 3
 _SEARCHED_SAMPLES = 400  # each takes a search, where disturbances or bare matrices rule out simulation
@@ -53,9 +53,13 @@ def _extreme(value: Affine, starts: Any, sign: float, blocks: list[Block]) -> Af
 
 def violating_set(subject: Subject) -> Recipe:
     """The requirement's slack is itself a ReLU network of the trajectory; keep the starts where it is negative."""
-    loop, requirement = subject
-    unrolled = Unrolled(loop, int(requirement.last))
-    recipe = unrolled.recipe([unrolled.shown[step] for step in steps_in(requirement)])
+    loop, asked = subject
+    require_exact(
+        (watched(loop, asked)[0] if needs_watching(loop, asked) else loop).step.obstacle, "the set of violating starts"
+    )
+    checked, requirement = Checked.of(loop, int(asked.last)).observing(asked)
+    unrolled: Any = checked.origin and checked.origin.sets
+    recipe = checked.queries.recipe.extended(parts=checked.queries.recipe.parts[requirement.first :])
     condition = condition_of(requirement, recipe.starts[:-1])
     # Only the slack's sign matters, so each row may have a unit of its own. Without one, an idle limit or a state
     # in large units would drown the others. Regions are closed: touching breaks "avoids", and not the others.
@@ -77,7 +81,7 @@ def violating_share(subject: Subject, time_limit: float | None, samples: int) ->
     initial = from_recipe(subject.loop.initial)
     box = initial.bounds()
     axes = np.flatnonzero(box.radius > tolerances.SOLVER_OFFSET * np.abs(box.center))
-    if 0 < len(axes) <= _EXACT_DIMENSION:
+    if 0 < len(axes) <= _EXACT_DIMENSION and watched(*subject)[0].step.obstacle is None:
         try:
             whole, part = (
                 Z if len(axes) == box.dim else Z.project(axes.tolist())
@@ -111,9 +115,12 @@ def _uniform_points(initial: HybridZonotope, box: Box, count: int) -> Array:
 
 def _estimate(subject: Subject, points: Array, resources: Resources) -> Share:
     loop, requirement = subject
-    if loop.has_plant and loop.is_function and not loop.draws:
+    if loop.has_plant and loop.is_function and not (loop.draws or loop.parameters or requirement.between_samples):
+        loop, requirement = watched(loop, requirement)
         batches = np.array_split(points, 1 + points.size * int(requirement.last) // 2**24)
-        paths = (simulate(loop, batch, int(requirement.last), np.random.default_rng(0)) for batch in batches)
+        paths = (
+            simulate(loop, batch, int(requirement.last), np.random.default_rng(0), "observed") for batch in batches
+        )
         slack = np.hstack([slacks(requirement, states[requirement.first :]) for states in paths])
         failures = ((slack.max(axis=0) if requirement.kind == "eventually" else slack.min(axis=0)) < 0).tolist()
     else:

@@ -1,0 +1,142 @@
+"""What each Keras layer and operation does to symbolic tensors, which have a batch of one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ..errors import FormatError
+from ..graph import operations as table
+from . import layers
+from .tensors import Tensor, argmax, as_tensor, joined
+
+IDLE = (
+    "InputLayer",
+    "Dropout",
+    "AlphaDropout",
+    "GaussianDropout",
+    "GaussianNoise",
+    "ActivityRegularization",
+    "Identity",
+    "StopGradient",
+)
+_LEAKY_SLOPE = 0.2  # of the activation named "leaky_relu"
+_ACTIVATIONS = ("Relu", "Relu6", "Tanh", "Sigmoid", "Silu", "Selu", "Softplus", "Softsign", "Exp", "HardTanh")
+_PAIRS: dict[str, Callable[[Any, Any, str], Tensor]] = {
+    "Add": lambda a, b, _: as_tensor(a).shifted(b),
+    "Subtract": lambda a, b, _: layers.difference(a, b),
+    "Multiply": lambda a, b, label: a.scaled(b, label) if isinstance(a, Tensor) else b.scaled(a, label),
+    "Maximum": lambda a, b, _: layers.maximum(a, b),
+    "Minimum": lambda a, b, _: layers.maximum(a, b, -1.0),
+    "Divide": layers.quotient,
+    "TrueDivide": layers.quotient,
+    "Power": layers.power,
+}
+
+
+def _activate(tensor: Tensor, activation: Any, label: str, version: int) -> Tensor:
+    if isinstance(activation, dict):
+        if "keras" in (activation.get("module") or "keras") and isinstance(activation["config"], dict):
+            return apply(activation["class_name"], activation["config"], [tensor], [], version)
+        raise FormatError(f"the custom activation {activation['config']} is not supported")
+    if activation == "hard_sigmoid" and version < 3:
+        return tensor.scaled(0.2).shifted(0.5).clipped(0, 1)
+    if activation == "leaky_relu":
+        return tensor.leaky_relu(_LEAKY_SLOPE)
+    return layers.activated(tensor, activation or "linear", label)
+
+
+def _index(key: Any) -> Any:
+    if isinstance(key, dict):
+        kind, config = key["class_name"], key.get("config", {})
+        if kind == "__slice__":
+            return slice(*(config[part] for part in ("start", "stop", "step")))
+        return {"__ellipsis__": lambda: ..., "__tuple__": lambda: _index(config["value"])}[kind]()
+    return tuple(map(_index, key)) if isinstance(key, list | tuple) else key
+
+
+def _normalised(kind: str, config: dict[str, Any], tensor: Tensor, arrays: list[Any], label: str) -> Tensor | None:
+    if kind == "Normalization":
+        mean, variance = arrays[:2] or (np.array(config[key], float) for key in ("mean", "variance"))
+        variance = np.maximum(variance, 1e-14)
+        return (
+            tensor.scaled(np.sqrt(variance)).shifted(mean)
+            if config.get("invert")
+            else tensor.normalised(mean, variance)
+        )
+    statistics = 2 * (kind == "BatchNormalization")
+    if len(arrays) != statistics + config["scale"] + config["center"] or config.get("rms_scaling"):
+        return None
+    scale, offset = arrays[0] if config["scale"] else 1.0, arrays[int(config["scale"])] if config["center"] else 0.0
+    if statistics:
+        return tensor.normalised(arrays[-2], arrays[-1] + config["epsilon"], scale, offset)
+    return layers.layer_normalised(tensor, config["epsilon"], label).scaled(scale).shifted(offset)
+
+
+def apply(kind: str, config: dict[str, Any], inputs: list[Any], arrays: list[Any], version: int) -> Tensor:
+    """``inputs`` are the tensors and constants that it is called with, and ``arrays`` its weights."""
+    tensor, label = inputs[0], f"the {kind} layer {config.get('name')!r}"
+    if kind in _PAIRS and len(inputs) > 1:
+        values: list[Any] = [each if isinstance(each, Tensor) else np.asarray(each, float) for each in inputs]
+        return reduce(lambda a, b: _PAIRS[kind](a, b, label), values)
+    if kind == "Dense" and (
+        len(arrays) != 1 + config.get("use_bias", True)
+        or arrays[0].shape[1:] != (config["units"],)
+        or config.get("quantization_config")
+    ):
+        raise FormatError(f"the weights of {label} are missing, quantised or of another model")
+    if config.get("threshold") or config.get("data_format") == "channels_first":
+        raise FormatError(f"the attribute threshold or data_format of {label} is not supported")
+    axes, slope = (
+        np.ravel(-1 if config.get("axis") is None else config["axis"]).tolist(),
+        config.get("negative_slope", config.get("alpha", 0)),
+    )
+    on_last = axes in ([-1], [len(tensor.shape) - 1])
+    low, high = (config.get(key) for key in ("x_min", "x_max"))
+    known: dict[str, Callable[[], Tensor | None]] = {
+        "Dense": lambda: _activate(tensor.dense(arrays[0].T, *arrays[1:]), config.get("activation"), label, version),
+        "Activation": lambda: _activate(tensor, config["activation"], label, version),
+        "ReLU": lambda: tensor.leaky_relu(float(slope or 0)).clipped(
+            -np.inf, np.inf if config.get("max_value") is None else config["max_value"]
+        ),
+        "PReLU": lambda: tensor.leaky_relu(arrays[0]),
+        "Gelu": lambda: layers.activated(tensor, "gelu_tanh" if config["approximate"] else "gelu", label),
+        "Rescaling": lambda: tensor.scaled(np.array(config["scale"], float)).shifted(np.array(config["offset"], float)),
+        "Flatten": lambda: tensor.moved(lambda x: x.reshape(1, -1)),
+        "Reshape": lambda: tensor.moved(
+            lambda x: x.reshape(1, *(config.get("target_shape") or config["newshape"][1:]))
+        ),
+        "Concatenate": lambda: joined(inputs, config["axis"]),
+        "Average": lambda: reduce(Tensor.shifted, inputs).scaled(1 / len(inputs)) if "axis" not in config else None,
+        "Negative": lambda: tensor.scaled(-1),
+        "Square": lambda: layers.power(tensor, 2, label),
+        "Clip": lambda: tensor.clipped(-np.inf if low is None else low, np.inf if high is None else high),
+        "Matmul": lambda: (
+            None if isinstance(inputs[1], Tensor) else tensor.linear(lambda x: x @ np.asarray(inputs[1], float))
+        ),
+        "GetItem": lambda: tensor.moved(lambda x: x[_index(inputs[1:] if len(inputs) != 2 else inputs[1])]),
+        "Softmax": lambda: layers.along(tensor, axes, lambda own: layers.softmax(own, label)),
+        "Argmax": lambda: argmax(tensor, label) if on_last and config.get("axis") is not None else None,
+    }
+    known |= dict.fromkeys(IDLE, lambda: tensor) | dict.fromkeys(
+        _ACTIVATIONS, lambda: layers.activated(tensor, kind, label)
+    )
+    known |= dict.fromkeys(("LeakyReLU", "LeakyRelu"), lambda: tensor.leaky_relu(float(slope)))
+    known |= dict.fromkeys(("ELU", "Elu"), lambda: tensor.through(table.ELU, float(slope), label))
+    known |= dict.fromkeys(("Abs", "Absolute"), lambda: layers.absolute(tensor))
+    known |= dict.fromkeys(
+        ("Sin", "Cos", "Log", "Sqrt"), lambda: tensor.through(table.named(kind.lower()), label=label)
+    )
+    normalisations = ("BatchNormalization", "LayerNormalization", "Normalization")
+    known |= dict.fromkeys(
+        normalisations, lambda: _normalised(kind, config, tensor, arrays, label) if on_last else None
+    )
+    result = known[kind]() if kind in known else None
+    if result is None:
+        raise FormatError(
+            f"{label} is not supported; expected dense layers, activations and arithmetic. ONNX may carry it"
+        )
+    return result

@@ -1,0 +1,157 @@
+"""The layers that frameworks share, on symbolic tensors."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from ..errors import FormatError
+from ..graph import operations as table
+from ..support import validate
+from .tensors import Tensor, as_tensor, joined
+
+Activations = str | Sequence[str]
+
+SELU_ALPHA, SELU_SCALE = 1.6732632423543772, 1.0507009873554805
+_CLIPS = {"relu6": (0.0, 6.0), "hardtanh": (-1.0, 1.0), "satlins": (-1.0, 1.0), "satlin": (0.0, 1.0)}
+_SMOOTH = {name: table.named(name) for name in ("tanh", "sigmoid", "silu", "gelu", "softplus", "softsign", "exp")}
+_SMOOTH |= {"tansig": table.TANH, "logsig": table.SIGMOID, "logistic": table.SIGMOID, "swish": table.SILU}
+_SMOOTH |= {"gelutanh": table.GELU_TANH, "exponential": table.EXP, "elliotsig": table.SOFTSIGN}
+_NAMES = "relu, linear, relu6, hardtanh, leaky_relu(slope), tanh, sigmoid, elu, selu, silu, gelu, softplus or softsign"
+
+
+def difference(left: Any, right: Any) -> Tensor:
+    return as_tensor(left).shifted(right.scaled(-1) if isinstance(right, Tensor) else -right)
+
+
+def maximum(left: Any, right: Any, sign: float = 1.0) -> Tensor:
+    """The larger of two tensors, or with ``sign`` -1 the smaller."""
+    left, right = (left, right) if isinstance(left, Tensor) else (right, left)
+    if not isinstance(right, Tensor):
+        return left.spread(np.shape(right)).clipped(*((right, np.inf) if sign > 0 else (-np.inf, right)))
+    return left.shifted(difference(right, left).scaled(sign).relu().scaled(sign))
+
+
+def absolute(tensor: Tensor) -> Tensor:
+    return tensor.leaky_relu(-1.0)
+
+
+def quotient(left: Any, right: Any, label: str) -> Tensor:
+    if isinstance(right, Tensor):
+        return right.through(table.RECIPROCAL, label=label).scaled(left, label)
+    if not np.all(right):
+        raise FormatError("it divides by zero")
+    return left.linear(lambda x: x / right)
+
+
+def power(tensor: Tensor, exponent: Any, label: str) -> Tensor:
+    if isinstance(exponent, Tensor) or np.ptp(exponent) or not 0 < abs(p := float(np.ravel(exponent)[0])) <= 1000:
+        raise FormatError("its exponent must be one constant other than zero")
+    if p < 0:
+        return power(tensor, -p, label).through(table.RECIPROCAL, label=label)
+    whole = table.ODD_POWER if p % 2 else table.EVEN_POWER
+    operation = {2.0: table.SQUARE, 0.5: table.SQRT}.get(p, table.POWER if p % 1 else whole)
+    return tensor if p == 1 else tensor.through(operation, p, label)
+
+
+def along(tensor: Tensor, axes: Sequence[int], function: Callable[[Tensor], Tensor]) -> Tensor:
+    """Apply a function of the last axis to some axes taken together. It keeps their entries, or leaves one."""
+    rank = len(tensor.shape)
+    chosen = sorted(axis % rank for axis in axes)
+    if chosen == [rank - 1]:
+        return function(tensor)
+    order = [axis for axis in range(rank) if axis not in chosen] + chosen
+    shape = [tensor.shape[axis] for axis in order]
+    result = function(tensor.moved(lambda x: x.transpose(order).reshape(*shape[: -len(chosen)], -1)))
+    shape = shape if result.constant.size == tensor.constant.size else shape[: -len(chosen)] + [1] * len(chosen)
+    return result.moved(lambda x: x.reshape(shape).transpose(np.argsort(order)))
+
+
+def folded(tensor: Tensor, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """Combine the entries of the last axis in pairs, until one is left."""
+    while (half := tensor.shape[-1] // 2) > 0:
+        first, second, rest = (
+            tensor.moved(itemgetter(np.s_[..., a:b])) for a, b in ((0, half), (half, 2 * half), (2 * half, None))
+        )
+        tensor = joined([combine(first, second), *[rest] * rest.shape[-1]], -1)
+    return tensor
+
+
+def log_sum_exp(tensor: Tensor, label: str) -> Tensor:
+    """By softplus, which cannot overflow."""
+    return folded(tensor, lambda a, b: a.shifted(difference(b, a).through(table.SOFTPLUS, label=label)))
+
+
+def log_softmax(tensor: Tensor, label: str) -> Tensor:
+    return replace(difference(tensor, log_sum_exp(tensor, label)), ranking=tensor.ranking or tensor)
+
+
+def softmax(tensor: Tensor, label: str) -> Tensor:
+    return log_softmax(tensor, label).through(table.EXP, label=label)
+
+
+def mean(tensor: Tensor) -> Tensor:
+    return tensor.linear(lambda x: x.mean(axis=-1, keepdims=True))
+
+
+def layer_normalised(tensor: Tensor, epsilon: float, label: str, centred: bool = True) -> Tensor:
+    tensor = difference(tensor, mean(tensor)) if centred else tensor
+    variance = mean(tensor.through(table.SQUARE, label=label)).shifted(epsilon)
+    return quotient(tensor, variance.through(table.SQRT, label=label), label)
+
+
+def activated(tensor: Tensor, name: str, label: str = "") -> Tensor:
+    """Apply an activation by its name in PyTorch, Keras, scikit-learn or MATLAB."""
+    key, _, argument = name.strip().lower().replace("_", "").partition("(")
+    number = float(argument[:-1]) if re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?\s*\)", argument) else None
+    if key == "leakyrelu" and number is not None:
+        return tensor.leaky_relu(number)
+    if key == "elu" and (number is not None or not argument):
+        return tensor.through(table.ELU, 1.0 if number is None else number, label)
+    formulas: dict[str, Callable[[], Tensor]] = {
+        "relu": tensor.relu,
+        "poslin": tensor.relu,
+        "selu": lambda: tensor.through(table.ELU, SELU_ALPHA, label).scaled(SELU_SCALE),
+        "mish": lambda: tensor.scaled(activated(activated(tensor, "softplus", label), "tanh", label), label),
+        "hardsigmoid": lambda: tensor.scaled(1 / 6).shifted(0.5).clipped(0, 1),
+        "hardswish": lambda: tensor.scaled(activated(tensor, "hardsigmoid"), label),
+        "softmax": lambda: softmax(tensor, label),
+        "logsoftmax": lambda: log_softmax(tensor, label),
+    }
+    if argument or key not in (*formulas, *_CLIPS, *_SMOOTH, "linear", "purelin", "identity", "none"):
+        raise FormatError(f"the activation {name.strip()!r} is not supported; expected {_NAMES}")
+    if key in _SMOOTH:
+        return tensor.through(_SMOOTH[key], label=label)
+    return formulas[key]() if key in formulas else tensor.clipped(*_CLIPS[key]) if key in _CLIPS else tensor
+
+
+def layered(
+    weights: Sequence[Any],
+    biases: Sequence[Any],
+    activations: Activations,
+    before: Callable[[Tensor], Tensor] | None = None,
+) -> Tensor:
+    """Dense layers with one activation for all hidden ones, one for each hidden one, or one for each."""
+    if not weights or len(weights) != len(biases):
+        raise FormatError(f"expected as many biases as weight matrices, but found {len(biases)} and {len(weights)}")
+    names = [activations] * (len(weights) - 1) if isinstance(activations, str) else list(activations)
+    if len(names) not in (len(weights), len(weights) - 1):
+        raise FormatError(f"there are {len(weights)} layers, but {len(names)} activations")
+    limits.require_at_most(
+        max(max(np.shape(W), default=1) for W in weights), limits.LAYER_WIDTH, "the width of a layer"
+    )
+    limits.require_at_most(sum(map(np.size, biases[:-1])), limits.NEURONS, "the number of neurons")
+    first = validate.matrix(weights[0], "the first layer's weights", rows=np.size(biases[0]))
+    tensor = Tensor.input([first.shape[1]])
+    tensor = tensor if before is None else before(tensor)
+    for index, (matrix, bias, name) in enumerate(zip(weights, biases, [*names, "linear"], strict=False)):
+        offset = validate.vector(bias, f"the bias of layer {index + 1}")
+        matrix = validate.matrix(matrix, f"the weights of layer {index + 1}", len(offset), tensor.shape[0])
+        tensor = activated(tensor.dense(matrix, offset), str(name), f"layer {index + 1}")
+    return tensor

@@ -1,0 +1,483 @@
+"""What each ONNX operator does to symbolic tensors and to constants.
+
+Every operator takes its node's ``label`` among its attributes.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+from onnx import TensorProto, helper
+
+from .. import limits
+from ..errors import FormatError
+from ..graph import operations as table
+from ..graph.evaluation import evaluate
+from ..graph.graph import Node, applied
+from . import layers
+from .tensors import Tensor, argmax, as_tensor, joined
+
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
+OPERATORS: dict[str, tuple[Callable[..., Any], dict[str, Any]]] = {}
+
+
+def _operator(*names: str, **defaults: Any) -> Callable[[Any], Any]:
+    """Register an operator with the only attributes that it may have."""
+
+    def register(function: Any) -> Any:
+        OPERATORS.update(dict.fromkeys(names, (function, defaults)))
+        return function
+
+    return register
+
+
+def numbers(values: Any) -> Any:
+    return values if values.dtype.kind in "iu" else values.astype(float)
+
+
+def _moved(value: Any, function: Callable[[Any], Any]) -> Any:
+    return value.moved(function) if isinstance(value, Tensor) else function(value)
+
+
+def _constants(*values: Any) -> None:
+    if any(isinstance(value, Tensor) for value in values):
+        raise FormatError("it depends on the network's input where a constant is needed")
+
+
+def _is_traced(*values: Any) -> bool:
+    return any(isinstance(value, Tensor) for value in values)
+
+
+def _layer(*names: str, **defaults: Any) -> Callable[[Any], Any]:
+    """Register a function of a tensor. A constant passes through it too, as in ``net(x) - net(x_eq)``."""
+
+    def register(function: Any) -> Any:
+        def on_any(x: Any, *rest: Any, **attributes: Any) -> Any:
+            if _is_traced(x, *rest):
+                return function(as_tensor(x), *rest, **attributes)
+            result = function(Tensor.input(np.shape(x)), *rest, **attributes)
+            return evaluate(result.network(), {"x": np.reshape(x, (-1, 1)) * 1.0})["y"].reshape(result.shape)
+
+        return _operator(*names, **defaults)(on_any)
+
+    return register
+
+
+# --- Arithmetic.
+
+
+@_operator("Add", "Sum", broadcast=0)
+def _add(*terms: Any, **_: Any) -> Any:
+    return reduce(Tensor.shifted, terms[1:], as_tensor(terms[0])) if _is_traced(*terms) else reduce(np.add, terms)
+
+
+@_operator("Sub", broadcast=0)
+def _subtract(left: Any, right: Any, **_: Any) -> Any:
+    return layers.difference(left, right) if _is_traced(left, right) else left - right
+
+
+@_operator("Mul", broadcast=0)
+def _multiply(left: Any, right: Any, *, label: str = "", **_: Any) -> Any:
+    left, right = (left, right) if _is_traced(left) else (right, left)
+    return left.scaled(right, label) if _is_traced(left) else left * right
+
+
+@_operator("Div", broadcast=0)
+def _divide(left: Any, right: Any, *, label: str, **_: Any) -> Any:
+    whole = not _is_traced(right) and right.dtype.kind != "f"
+    if _is_traced(left) and whole:
+        raise FormatError("it divides integers")
+    if _is_traced(left, right):
+        return layers.quotient(left, right, label)
+    return np.trunc(left / right).astype(np.int64) if whole else left / right
+
+
+@_operator("Pow", broadcast=0)
+def _power(base: Any, exponent: Any, *, label: str, **_: Any) -> Any:
+    return layers.power(as_tensor(base), exponent, label) if _is_traced(base, exponent) else base**exponent
+
+
+@_operator("MatMul")
+def _matmul(left: Any, right: Any, **_: Any) -> Any:
+    if isinstance(right, Tensor):
+        if _is_traced(left):
+            raise FormatError("it multiplies two matrices that depend on the input, as attention does")
+        return right.linear(lambda x: left @ x)
+    if not _is_traced(left):
+        return left @ right
+    return left.dense(right.T) if right.ndim == 2 else left.linear(lambda x: x @ right)
+
+
+@_operator("Gemm", alpha=1.0, beta=1.0, transA=0, transB=0, broadcast=0)
+def _gemm(
+    left: Any, right: Any, bias: Any = None, *, alpha: float, beta: float, transA: int, transB: int, **_: Any
+) -> Any:
+    if len(left.shape) > 2:  # old MATLAB exports leave the flattening to Gemm
+        left = _flatten(left, axis=1)
+    product = _matmul(_moved(left, np.transpose) if transA else left, _moved(right, np.transpose) if transB else right)
+    product = _multiply(product, alpha)
+    return product if bias is None else _add(product, _multiply(bias, beta))
+
+
+@_layer("Conv", group=1, dilations=(), strides=(), pads=(), kernel_shape=(), auto_pad=b"NOTSET")
+def _convolve(
+    x: Any, kernel: Any, bias: Any = None, *, group: int, dilations: Any, pads: Any, auto_pad: bytes, **_: Any
+) -> Any:
+    _constants(kernel, bias)
+    padded = auto_pad not in (b"NOTSET", b"VALID") and math.prod(kernel.shape[2:]) > 1
+    for name, wrong in (
+        ("group", group != 1),
+        ("dilations", set(dilations) - {1}),
+        ("pads", any(pads)),
+        ("auto_pad", padded),
+    ):
+        if wrong:
+            raise FormatError(f"its attribute {name} makes it a convolution, not a dense layer")
+    if kernel.shape[1:] != x.shape[1:]:
+        raise FormatError(
+            f"its kernel_shape {kernel.shape[1:]} does not cover its input {x.shape[1:]}, as a dense layer's does"
+        )
+    dense = _flatten(x, axis=1).dense(kernel.reshape(len(kernel), -1), 0.0 if bias is None else bias)
+    return dense.moved(lambda y: y.reshape(y.shape + (1,) * (kernel.ndim - 2)))
+
+
+@_layer("BatchNormalization", epsilon=float(np.float32(1e-5)), momentum=0.9, spatial=1, is_test=1, training_mode=0)
+def _normalise(
+    x: Any, *parameters: Any, epsilon: float, spatial: int, is_test: int, training_mode: int, **_: Any
+) -> Any:
+    _constants(*parameters)
+    if training_mode or not is_test or not spatial:
+        raise FormatError("its attribute training_mode, is_test or spatial is not that of inference")
+    scale, offset, mean, variance = (values.reshape(-1, *[1] * (len(x.shape) - 2)) for values in parameters)
+    return x.normalised(mean, variance + epsilon, scale, offset)
+
+
+@_layer("ai.onnx.ml.Scaler", offset=0.0, scale=1.0)
+def _scale(x: Tensor, *, offset: Any, scale: Any, **_: Any) -> Any:
+    return x.shifted(-np.array(offset)).scaled(np.array(scale))
+
+
+@_layer("LayerNormalization", axis=-1, epsilon=float(np.float32(1e-5)), stash_type=1)
+def _layer_normalise(x: Tensor, scale: Any, bias: Any = 0.0, *, axis: int, epsilon: float, label: str, **_: Any) -> Any:
+    axes = range(axis % len(x.shape), len(x.shape))
+    result = layers.along(x, axes, lambda own: layers.layer_normalised(own, epsilon, label))
+    return result.scaled(scale, label).shifted(0.0 if bias is None else bias)
+
+
+# --- Activations.
+
+
+def _activation(name: str) -> Callable[..., Any]:
+    if name in table.TABLE:
+        return lambda x, label: x.through(table.named(name), label=label)
+    return lambda x, label: layers.activated(x, name, label)
+
+
+for (
+    _name
+) in "Relu Tanh Sigmoid Softplus Softsign Mish HardSwish Exp Log Sqrt Sin Cos Tan Asin Acos Atan Sinh Cosh".split():  # noqa: SIM905
+    _layer(_name)(_activation(_name.lower()))
+_layer("Abs")(lambda x, label: layers.absolute(x))
+_layer("Reciprocal")(_activation("division"))
+_layer("Erf")(lambda x, label: layers.difference(1.0, x.through(table.ERFC, label=label)))
+_layer("LeakyRelu", alpha=float(np.float32(0.01)))(lambda x, alpha, label: x.leaky_relu(alpha))
+_layer("Elu", alpha=1.0)(lambda x, alpha, label: x.through(table.ELU, alpha, label))
+_layer("Celu", alpha=1.0)(lambda x, alpha, label: x.scaled(1 / alpha).through(table.ELU, 1.0, label).scaled(alpha))
+_layer("Swish", alpha=1.0)(lambda x, alpha, label: x.scaled(alpha).through(table.SILU, label=label).scaled(1 / alpha))
+_layer("HardSigmoid", alpha=float(np.float32(0.2)), beta=0.5)(
+    lambda x, alpha, beta, label: x.scaled(alpha).shifted(beta).clipped(0, 1)
+)
+_layer("Selu", alpha=float(np.float32(layers.SELU_ALPHA)), gamma=float(np.float32(layers.SELU_SCALE)))(
+    lambda x, alpha, gamma, label: x.through(table.ELU, alpha, label).scaled(gamma)
+)
+_layer("Gelu", approximate=b"none")(
+    lambda x, approximate, label: x.through({b"none": table.GELU, b"tanh": table.GELU_TANH}[approximate], label=label)
+)
+_operator("Neg")(lambda x, label: _multiply(x, -1))
+_operator("Identity")(lambda x, label: x)
+
+
+@_layer("PRelu")
+def _parametric_relu(x: Tensor, slopes: Any, **_: Any) -> Any:
+    _constants(slopes)
+    return x.leaky_relu(slopes)
+
+
+@_operator("Dropout", ratio=0.5, seed=0)
+def _dropout(x: Any, _ratio: Any = None, training_mode: Any = False, **_: Any) -> Any:
+    if training_mode:
+        raise FormatError("its training_mode is not that of inference")
+    return x
+
+
+@_operator("Clip", min=None, max=None)
+def _clip(x: Any, lower: Any = None, upper: Any = None, **attributes: Any) -> Any:
+    low, high = (attributes[name] if side is None else side for name, side in (("min", lower), ("max", upper)))
+    # Exporters write the largest float for "no limit".
+    low = -np.inf if low is None else low if _is_traced(low) else np.where(low <= -_FLOAT32_MAX, -np.inf, low)
+    high = np.inf if high is None else high if _is_traced(high) else np.where(high >= _FLOAT32_MAX, np.inf, high)
+    if _is_traced(low, high):
+        return _extreme(-1)(_extreme(1)(x, low), high)
+    return x.clipped(low, high) if _is_traced(x) else np.clip(x, low, high).astype(x.dtype)
+
+
+def _extreme(sign: int) -> Callable[..., Any]:
+    def of_two(left: Any, right: Any) -> Any:
+        if _is_traced(left, right):
+            return layers.maximum(left, right, sign)
+        return np.maximum(left, right) if sign > 0 else np.minimum(left, right)
+
+    return lambda *values, **_: reduce(of_two, values)
+
+
+_operator("Max")(_extreme(1))
+_operator("Min")(_extreme(-1))
+
+
+# --- Switches.
+
+
+def _comparison(sign: int, negated: bool) -> Callable[..., Any]:
+    def compare(left: Any, right: Any, *, label: str, **_: Any) -> Any:
+        difference = _multiply(_subtract(left, right), sign)
+        truth = difference.through(table.NONNEGATIVE, label=label) if _is_traced(difference) else 1 * (difference >= 0)
+        return _subtract(1, truth) if negated else truth
+
+    return compare
+
+
+for _name, _sign, _negated in (
+    ("GreaterOrEqual", 1, False),
+    ("LessOrEqual", -1, False),
+    ("Less", 1, True),
+    ("Greater", -1, True),
+):
+    _operator(_name, broadcast=0)(_comparison(_sign, _negated))
+_operator("Not")(lambda x, label: _subtract(1, x))
+_operator("And")(lambda left, right, label: _where(left, right, 0, label=label))
+_operator("Or")(lambda left, right, label: _where(left, 1, right, label=label))
+_operator("Sign")(lambda x, label: _subtract(*(_comparison(sign, False)(x, 0, label=label) for sign in (1, -1))))
+_operator("Equal")(
+    lambda a, b, label: _where(
+        _comparison(1, False)(a, b, label=label), _comparison(-1, False)(a, b, label=label), 0, label=label
+    )
+)
+
+
+def _where(choice: Any, first: Any, second: Any, *, label: str) -> Any:
+    if not _is_traced(choice, first, second):
+        return np.where(choice, first, second)
+    if not _is_traced(choice):
+        return _add(
+            *(
+                _multiply(own, 1.0 * mask) if _is_traced(own) else np.where(mask, own, 0.0)
+                for own, mask in ((first, choice != 0), (second, choice == 0))
+            )
+        )
+    shape = np.broadcast_shapes(*(as_tensor(each).shape for each in (choice, first, second)))
+    nodes = [as_tensor(each).spread(shape).node for each in (choice, first, second)]
+    return Tensor.of(applied(table.SELECT, *nodes, label=label), shape)
+
+
+_operator("Where")(_where)
+
+
+def _arg_extreme(sign: int) -> Callable[..., Any]:
+    def find(x: Tensor, *, axis: int, keepdims: int, select_last_index: int, label: str) -> Any:
+        found = layers.along(x.scaled(sign), [axis], lambda own: argmax(own, label, bool(select_last_index)))
+        return found if keepdims else found.moved(lambda values: values.squeeze(axis))
+
+    return find
+
+
+for _name, _sign in (("ArgMax", 1), ("ArgMin", -1)):
+    _layer(_name, axis=0, keepdims=1, select_last_index=0)(_arg_extreme(_sign))
+
+
+# --- Along axes.
+
+
+def _normalising(function: Callable[[Tensor, str], Tensor]) -> Callable[..., Any]:
+    def apply(x: Tensor, *, axis: int | None, opset: int, label: str) -> Any:
+        axes = (
+            [-1 if axis is None else axis]
+            if opset >= 13
+            else range((1 if axis is None else axis) % len(x.shape), len(x.shape))
+        )
+        return layers.along(x, axes, lambda own: function(own, label))
+
+    return apply
+
+
+def _reducing(function: Callable[[Tensor, str], Tensor]) -> Callable[..., Any]:
+    def apply(x: Tensor, given: Any = None, *, axes: Any, keepdims: int, noop_with_empty_axes: int, label: str) -> Any:
+        chosen = [int(axis) for axis in np.ravel(axes if given is None else given)]
+        if not chosen and noop_with_empty_axes:
+            return x
+        chosen = chosen or list(range(len(x.shape)))
+        result = layers.along(x, chosen, lambda own: function(own, label))
+        return result if keepdims else result.moved(lambda values: values.squeeze(tuple(chosen)))
+
+    return apply
+
+
+def _total(x: Tensor, _: str = "") -> Tensor:
+    return x.linear(lambda values: values.sum(axis=-1, keepdims=True))
+
+
+_REDUCTIONS: dict[str, Callable[[Tensor, str], Tensor]] = {
+    "ReduceSum": _total,
+    "ReduceMean": lambda x, label: layers.mean(x),
+    "ReduceMax": lambda x, label: layers.folded(x, layers.maximum),
+    "ReduceMin": lambda x, label: layers.folded(x, partial(layers.maximum, sign=-1.0)),
+    "ReduceLogSumExp": layers.log_sum_exp,
+    "ReduceSumSquare": lambda x, label: _total(layers.power(x, 2, label)),
+    "ReduceL2": lambda x, label: layers.power(_total(layers.power(x, 2, label)), 0.5, label),
+}
+for _name, _function in _REDUCTIONS.items():
+    _layer(_name, axes=(), keepdims=1, noop_with_empty_axes=0)(_reducing(_function))
+for _name, _function in (("Softmax", layers.softmax), ("LogSoftmax", layers.log_softmax)):
+    _layer(_name, axis=None, opset=13)(_normalising(_function))
+
+
+@_operator("ReduceProd", axes=(), keepdims=1)
+def _product(x: Any, given: Any = None, *, axes: Any, keepdims: int, **_: Any) -> Any:
+    _constants(x)
+    return np.prod(x, tuple(np.ravel(axes if given is None else given).tolist()) or None, keepdims=bool(keepdims))
+
+
+# --- Shapes.
+
+_operator("Shape", start=0, end=None)(lambda x, start, end, label: np.array(x.shape[start:end], np.int64))
+
+
+@_operator("Flatten", axis=1)
+def _flatten(x: Any, *, axis: int, **_: Any) -> Any:
+    return _moved(x, lambda values: values.reshape(math.prod(values.shape[:axis]), -1))
+
+
+@_operator("Reshape", allowzero=0, shape=None)
+def _reshape(x: Any, given: Any = None, *, allowzero: int, shape: Any, **_: Any) -> Any:
+    _constants(given)
+    sizes = [x.shape[axis] if size == 0 and not allowzero else size for axis, size in enumerate(shape or given)]
+    return _moved(x, lambda values: values.reshape(sizes))
+
+
+@_operator("Transpose", perm=None)
+def _transpose(x: Any, *, perm: Any, **_: Any) -> Any:
+    return _moved(x, lambda values: values.transpose(perm))
+
+
+@_operator("Squeeze", axes=None)
+def _squeeze(x: Any, given: Any = None, *, axes: Any, **_: Any) -> Any:
+    axes = axes if given is None else given
+    return _moved(x, lambda values: values.squeeze(None if axes is None else tuple(np.ravel(axes))))
+
+
+@_operator("Unsqueeze", axes=None)
+def _unsqueeze(x: Any, given: Any = None, *, axes: Any, **_: Any) -> Any:
+    return _moved(x, lambda values: np.expand_dims(values, tuple(np.ravel(axes if given is None else given))))
+
+
+@_operator("Gather", axis=0)
+def _gather(x: Any, indices: Any, *, axis: int, label: str) -> Any:
+    if not _is_traced(indices):
+        return _moved(x, lambda values: np.take(values, indices, axis))
+    if axis != 0 or indices.constant.size != 1:
+        raise FormatError("an index that depends on the input must be one number, into the first axis")
+    limits.require_at_most(x.shape[0], limits.CHOICES, "the number of rows of a table of actions")
+    chosen = _moved(x, lambda values: values[-1])
+    for row in reversed(range(x.shape[0] - 1)):
+        here = _comparison(-1, False)(indices.moved(np.squeeze), row, label=label)
+        chosen = _where(here, _moved(x, itemgetter(row)), chosen, label=label)
+    return _moved(chosen, lambda values: values.reshape(indices.shape + x.shape[1:]))
+
+
+@_operator("Concat", axis=0)
+def _concatenate(*parts: Any, axis: int, **_: Any) -> Any:
+    return joined(parts, axis) if _is_traced(*parts) else np.concatenate(parts, axis)
+
+
+@_operator("Slice", starts=None, ends=None, axes=None)
+def _slice(x: Any, *given: Any, starts: Any, ends: Any, axes: Any, **_: Any) -> Any:
+    _constants(*given)
+    starts, ends, axes, steps = (*given, None, None)[:4] if given else (starts, ends, axes, None)
+    window = [slice(None)] * len(x.shape)
+    for index, (start, end) in enumerate(zip(starts, ends, strict=True)):
+        window[index if axes is None else axes[index]] = slice(start, end, 1 if steps is None else steps[index])
+    return _moved(x, itemgetter(tuple(window)))
+
+
+@_operator("Split", axis=0, split=None, num_outputs=None, parts=1)
+def _split(x: Any, given: Any = None, *, axis: int, split: Any, parts: int, **_: Any) -> Any:
+    sizes = split if given is None else given
+    ends = np.cumsum([-(-x.shape[axis] // parts)] * parts if sizes is None else sizes)[:-1]
+    return tuple(
+        _moved(x, partial(np.take, indices=own, axis=axis)) for own in np.split(np.arange(x.shape[axis]), ends)
+    )
+
+
+def _sized(shape: Any) -> tuple[int, ...]:
+    _constants(shape)
+    limits.require_at_most(math.prod(np.ravel(shape).tolist()), limits.LAYER_WIDTH, "the width of a layer")
+    return tuple(np.ravel(shape).tolist())
+
+
+@_operator("Expand")
+def _expand(x: Any, shape: Any, **_: Any) -> Any:
+    return _moved(x, lambda values: np.broadcast_to(values, _sized(np.broadcast_shapes(values.shape, _sized(shape)))))
+
+
+@_operator("Tile")
+def _tile(x: Any, repeats: Any, **_: Any) -> Any:
+    _sized(np.multiply(x.shape, _sized(repeats)))
+    return _moved(x, lambda values: np.tile(values, repeats))
+
+
+@_operator("ConstantOfShape", value=0.0)
+def _filled(shape: Any, *, value: Any, **_: Any) -> Any:
+    return np.full(_sized(shape), np.ravel(value)[0])
+
+
+@_operator("Cast", to=None, saturate=1, round_mode=b"up")
+def _cast(x: Any, *, to: int, **_: Any) -> Any:
+    if not isinstance(x, Tensor):
+        return numbers(x.astype(helper.tensor_dtype_to_np_dtype(to)))
+    chosen = (
+        all(node.operation is table.SELECT and own is None for node, own in x.slopes.items()) and not x.constant.any()
+    )
+    whole = chosen and all(np.all(each.parameter.bias % 1 == 0) and not each.operands for each in _choices(x))
+    if to not in (TensorProto.FLOAT, TensorProto.DOUBLE) and not (
+        whole and to in (TensorProto.INT32, TensorProto.INT64)
+    ):
+        raise FormatError("its attribute to is not a type of 32 or 64-bit floats")
+    return x
+
+
+def _choices(x: Tensor) -> Iterator[Node]:
+    """What a nest of switches chooses among."""
+    waiting = list(x.slopes)
+    while waiting:
+        node = waiting.pop()
+        if node.operation is table.SELECT:
+            waiting += node.operands[1:]
+        else:
+            yield node if node.operation is table.AFFINE else x.node
+
+
+_operator("CastLike", saturate=1)(
+    lambda x, like, **_: _cast(
+        x, to=TensorProto.DOUBLE if _is_traced(like) else helper.np_dtype_to_tensor_dtype(like.dtype)
+    )
+)
+
+
+@_operator("Constant", value=None, value_float=None, value_floats=None, value_int=None, value_ints=None)
+def _constant(label: str, **values: Any) -> Any:
+    (value,) = (value for value in values.values() if value is not None)
+    return numbers(np.asarray(value))

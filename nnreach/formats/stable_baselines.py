@@ -1,0 +1,146 @@
+"""Stable-Baselines3 agents as ``save()`` writes them, giving ``predict(deterministic=True)``.
+
+The archive describes its objects twice: as pickles, and as text beside them. A pickle is only ever scanned for the
+strings and bytes in it.
+"""
+
+from __future__ import annotations
+
+import base64
+import json
+import pickletools
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from ..errors import FormatError
+from ..graph.graph import Graph
+from ..support import validate
+from ..support.files import open_archive
+from ..support.validate import Array
+from . import layers
+from .layers import Activations
+from .state_dicts import read_torch
+from .tensors import argmax
+
+# By the policy's class: the prefixes of its hidden layers, that of its last, and its default activation.
+_ACTOR_CRITIC = (("mlp_extractor.shared_net", "mlp_extractor.policy_net"), "action_net", "tanh")
+_SQUASHED = (("actor.latent_pi",), "actor.mu", "relu")
+_POLICIES = {
+    "stable_baselines3.common.policies.ActorCriticPolicy": _ACTOR_CRITIC,
+    "stable_baselines3.sac.policies.SACPolicy": _SQUASHED,
+    "sb3_contrib.tqc.policies.TQCPolicy": _SQUASHED,
+    "stable_baselines3.td3.policies.TD3Policy": ((), "actor.mu", "relu"),
+    "stable_baselines3.dqn.policies.DQNPolicy": ((), "q_net.q_net", "relu"),
+}
+_UNDERSTOOD = {
+    *(
+        "net_arch",
+        "activation_fn",
+        "squash_output",
+        "use_sde",
+        "clip_mean",
+        "features_extractor_class",
+        ":type:",
+        ":serialized:",
+    ),
+    *(
+        "ortho_init",
+        "log_std_init",
+        "full_std",
+        "use_expln",
+        "normalize_images",
+        "share_features_extractor",
+        "n_critics",
+    ),
+    *("n_quantiles", "optimizer_class", "optimizer_kwargs"),
+}
+_CLIP_MEAN = 2.0
+
+
+def _contents(entry: dict[str, Any]) -> list[Any]:
+    return [
+        value
+        for _, value, _ in pickletools.genops(base64.b64decode(entry[":serialized:"]))
+        if isinstance(value, str | bytes | bytearray)
+    ]
+
+
+def _activation(options: dict[str, Any], default: str, given: Activations | None) -> str:
+    stated = re.fullmatch(r"<class 'torch\.nn\.modules\.activation\.(\w+)'>", str(options.get("activation_fn")))
+    if "activation_fn" in options and not stated:
+        if not isinstance(given, str):
+            raise FormatError('its activation_fn is not one of PyTorch\'s classes; state it, as in activations="tanh"')
+        return given
+    name = {"LeakyReLU": "leaky_relu(0.01)"}.get(stated[1], stated[1].lower()) if stated else default
+    if given is not None and str(given).lower() != name:
+        raise FormatError(f"the file states its own activation, {name}, so no other may be given")
+    return name
+
+
+def _action_range(space: dict[str, Any], size: int, given: Any) -> Array:
+    """The low and the high end of each action, from the bytes of the arrays: their text is rounded."""
+    ends = []
+    with suppress(LookupError, ValueError, TypeError, StopIteration):
+        contents, kind = _contents(space), np.dtype(space["dtype"]).newbyteorder("<")
+        for key in ("low", "high"):
+            after = contents[contents.index(key) + 1 :]
+            raw = next(each for each in after if not isinstance(each, str) and len(each) == size * kind.itemsize)
+            ends.append(np.frombuffer(raw, kind).astype(float))
+            shown = np.array(space[key].strip("[]").replace("]", " ").replace("[", " ").split(), float)
+            ends = ends if np.allclose(shown, ends[-1], rtol=1e-3, atol=1e-7) else []
+    if given is not None:
+        given = np.broadcast_to(validate.array(given, "action_range", infinite=True).reshape(-1, 2), (size, 2)).T
+        if len(ends) == 2 and not np.allclose(given, ends):
+            raise FormatError(f"the file states its own action range, {ends[0]} to {ends[1]}, so no other may be given")
+    if len(ends) < 2 and given is None:
+        raise FormatError("its action range cannot be read safely; state it, as in action_range=[[-2, 2]]")
+    return np.array(ends) if len(ends) == 2 else given
+
+
+def _linear_layers(tensors: Mapping[str, Any], prefix: str) -> list[str]:
+    own = {key.rpartition(".")[0] for key in tensors if key.startswith(f"{prefix}.")}
+    names = [prefix] if own == {prefix} else [f"{prefix}.{2 * index}" for index in range(len(own))]
+    if own != set(names) or any(np.ndim(tensors.get(f"{name}.weight", 0)) != 2 for name in names):
+        raise FormatError(f"its {prefix} is not a chain of Linear layers; export the policy to ONNX")
+    return names
+
+
+def load(data: bytes, activations: Activations | None, action_range: Any) -> Graph:
+    archive = open_archive(data)
+    if not {"data", "policy.pth"} <= set(archive.namelist()):
+        raise FormatError("it is not what a Stable-Baselines3 agent's save() writes: data or policy.pth is missing")
+    limits.require_at_most(archive.getinfo("data").file_size, limits.TEXT_BYTES, "the size of the agent's description")
+    about, tensors = json.loads(archive.read("data")), read_torch(archive.read("policy.pth"))
+    policy, options = ".".join(map(str, _contents(about["policy_class"])[:2])), about.get("policy_kwargs") or {}
+    if policy not in _POLICIES:
+        raise FormatError(f"the policy {policy[:80]} is not supported; expected an MlpPolicy, or export it to ONNX")
+    unknown = [key for key in options if key not in _UNDERSTOOD and options[key] not in (None, "None", {})]
+    if "torch_layers.FlattenExtractor" not in str(
+        options.get("features_extractor_class", "torch_layers.FlattenExtractor")
+    ):
+        unknown.append("features_extractor_class")
+    if unknown := unknown + [key for key in tensors if "features_extractor" in key]:
+        raise FormatError(f"its policy has {unknown[0]}, which is not supported; export it to ONNX")
+    observations, actions = about["observation_space"], about["action_space"]
+    if not observations[":type:"].endswith(".Box'>") or observations.get("dtype") == "uint8":
+        raise FormatError(f"its observations must be a Box of numbers, but are {observations[':type:']}")
+    hidden, last, default = _POLICIES[policy]
+    names = [name for prefix in (*hidden, last) for name in _linear_layers(tensors, prefix)]
+    weights, biases = ([tensors[f"{name}.{part}"] for name in names] for part in ("weight", "bias"))
+    tensor = layers.layered(weights, biases, _activation(options, default, activations))
+    if actions[":type:"].endswith(".Discrete'>") and str(actions.get("start", 0)) == "0":
+        return argmax(tensor, "the choice of the action").network()
+    if not actions[":type:"].endswith(".Box'>"):
+        raise FormatError(f"its actions must be a Box, or Discrete from 0, but are {actions[':type:']}")
+    low, high = _action_range(actions, tensor.shape[0], action_range)
+    if hidden and last == "actor.mu" and names[-1] != last:  # with state-dependent exploration
+        tensor = tensor.clipped(*(sign * float(options.get("clip_mean", _CLIP_MEAN)) for sign in (-1, 1)))
+    if last == "action_net" and options.get("squash_output") not in (True, "True"):
+        return tensor.clipped(low, high).network()
+    squashed = layers.activated(tensor, "tanh", "the squashing of the action")
+    return squashed.scaled((high - low) / 2).shifted((high + low) / 2).network()

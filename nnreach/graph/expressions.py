@@ -1,0 +1,243 @@
+"""Expressions in Python's syntax. They are parsed and turned into graphs, and never run."""
+
+from __future__ import annotations
+
+import ast
+import difflib
+import graphlib
+import itertools
+import math
+import re
+import sys
+import warnings
+from collections.abc import Collection, Iterable, Mapping
+from functools import partial, reduce
+from typing import Any
+
+from .. import limits
+from ..errors import InputError, LimitError
+from . import scalars
+from .scalars import Scalar, scalar
+from .vocabulary import FUNCTIONS, OPERATORS
+
+_SYMBOLS: dict[type, str] = {
+    ast.Add: "+",
+    ast.Sub: "-",
+    ast.Mult: "*",
+    ast.Div: "/",
+    ast.Pow: "**",
+    ast.And: "and",
+    ast.Or: "or",
+}
+_SYMBOLS |= {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
+_ADVICE: dict[type, str] = {
+    ast.BitXor: "^ is not a power; write **",
+    ast.BitAnd: "write 'and' in place of &",
+    ast.BitOr: "write 'or' in place of |",
+    ast.Invert: "write 'not' in place of ~",
+    ast.Attribute: "there are no modules or attributes; write sin(x), not np.sin(x)",
+    ast.Subscript: "there are no indices; write a name such as x1",
+}
+_MOST_ALTERNATIVES = 64
+
+Slacks = list[list[Scalar]]  # a condition holds where all the slacks of one list are at least zero
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    by_lower = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word.lower(), by_lower, 1, 0.5)
+    listed = ", ".join(list(by_lower.values())[:40])
+    return f"; did you mean {by_lower[close[0]]!r}?" if close else f"; expected one of {listed}"
+
+
+class _Mistake(InputError):
+    """Already says where it is."""
+
+
+class Expression:
+    """The text at a ``key``, checked for all but its ``names``."""
+
+    def __init__(self, text: Any, key: str) -> None:
+        if isinstance(text, bool) or not isinstance(text, str | int | float):
+            raise InputError(f"{key} must be an expression in quotes, or a number, but is {repr(text)[:40]}")
+        self.text, self.key = str(text).strip(), key
+        limits.require_at_most(len(self.text), limits.EXPRESSION_LENGTH, f"the length of {key}")
+        # Python would end the expression at a line break, and drop what follows a # without a word.
+        self._line = re.sub(r"[\r\n\t]", " ", self.text)
+        if "#" in self._line:
+            raise self._mistake(self._line.index("#"), "an expression has no comments")
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error")
+                self._tree = ast.parse(self._line, mode="eval").body
+        except SyntaxError as error:
+            raise self._mistake((error.offset or 1) - 1, error.msg if self.text else "it is empty") from None
+        except (RecursionError, MemoryError):
+            raise LimitError(f"{key} is nested beyond the limit of {limits.EXPRESSION_DEPTH}") from None
+        except ValueError:
+            raise self._mistake(0, "it has a character that is not text") from None
+        self.names: dict[str, ast.expr] = {}
+        self._check()
+
+    def _mistake(self, place: int | ast.expr, message: str) -> InputError:
+        if not isinstance(place, int):
+            place = len(self._line.encode()[: place.col_offset].decode())
+        line, column = self.text.count("\n", 0, place) + 1, place - self.text.rfind("\n", 0, place)
+        where = f"line {line}, " * ("\n" in self.text) + f"column {column}"
+        return _Mistake(f"{self.key}, {where} of {_brief(self._line, place)!r}: {message}")
+
+    def _check(self) -> None:
+        waiting = [(self._tree, 0)]
+        while waiting:
+            node, depth = waiting.pop()
+            limits.require_at_most(depth, limits.EXPRESSION_DEPTH, f"the nesting of {self.key}")
+            if isinstance(node, ast.Name):
+                self.names.setdefault(node.id, node)
+            chained = node.left if isinstance(node, ast.BinOp) else None  # a long sum is not deep
+            waiting += [(part, depth + (part is not chained)) for part in reversed(self._parts(node))]
+
+    def _parts(self, node: Any) -> list[ast.expr]:
+        value = getattr(node, "value", 0) if isinstance(node, ast.Constant) else 0
+        if type(value) not in (int, float, bool) or not abs(value) <= sys.float_info.max:
+            raise self._mistake(node, "expected a finite real number")
+        if isinstance(node, ast.Call):
+            return self._arguments(node)
+        for each in (node, getattr(node, "op", node), *getattr(node, "ops", ())):
+            if not isinstance(each, (*_SYMBOLS, ast.USub, ast.UAdd, ast.Not, *_KINDS)):
+                raise self._mistake(node, _ADVICE.get(type(each), "this is not supported in an expression"))
+        return [part for part in ast.iter_child_nodes(node) if isinstance(part, ast.expr)]
+
+    def _arguments(self, call: ast.Call) -> list[ast.expr]:
+        if not isinstance(call.func, ast.Name):
+            raise self._mistake(
+                call, _ADVICE.get(type(call.func), "only a function can be called; write * to multiply")
+            )
+        name = call.func.id
+        if name not in FUNCTIONS:
+            raise self._mistake(call, f"unknown function {name!r}{suggestion(name, FUNCTIONS)}")
+        _, fewest, most = FUNCTIONS[name]
+        if call.keywords or not fewest <= len(call.args) <= most:
+            count = f"{fewest}{' or more' * (most > fewest)} argument{'s' * (most > 1)}"
+            raise self._mistake(call, f"{name} takes {count}, without names")
+        return call.args
+
+    def require_known(self, known: Collection[str]) -> None:
+        for name, node in self.names.items():
+            if name not in known and name != "pi":
+                raise self._mistake(node, f"unknown name {name!r}{suggestion(name, [*known, 'pi'])}")
+
+    def value(self, scope: Scope) -> Scalar:
+        self.require_known(scope.known)
+        return self._value(self._tree, scope)
+
+    def _value(self, node: ast.expr, scope: Scope) -> Scalar:
+        try:
+            return self._built(node, scope)
+        except (_Mistake, LimitError):
+            raise
+        except InputError as error:
+            raise self._mistake(node, str(error)) from None
+
+    def _label(self, node: ast.expr) -> str:
+        own = self._line.encode()[node.col_offset : node.end_col_offset].decode()
+        return f"{_brief(own, 0)!r} ({self.key})"
+
+    def _built(self, node: Any, scope: Scope) -> Scalar:
+        value, label = partial(self._value, scope=scope), self._label(node)
+        if isinstance(node, ast.Constant):
+            return scalar(node.value)
+        if isinstance(node, ast.Name):
+            return scalar(math.pi) if node.id == "pi" else scope[node.id]
+        if isinstance(node, ast.UnaryOp):
+            signs: dict[type, Any] = {ast.USub: scalars.negative, ast.Not: scalars.negation, ast.UAdd: scalar}
+            return signs[type(node.op)](value(node.operand))
+        if isinstance(node, ast.Call):
+            return FUNCTIONS[node.func.id].build(*map(value, node.args), label=label)  # type: ignore[attr-defined]
+        if isinstance(node, ast.IfExp):
+            choice = scalars.truth(value(node.test), label)
+            if not choice.terms:
+                return value(node.body if choice.constant else node.orelse)
+            return scalars.select(choice, value(node.body), value(node.orelse), label)
+        if isinstance(node, ast.BoolOp):
+            return reduce(partial(OPERATORS[_SYMBOLS[type(node.op)]], label=label), map(value, node.values))  # type: ignore[call-arg]
+        if isinstance(node, ast.Compare):
+            pairs = zip(node.ops, itertools.pairwise(map(value, [node.left, *node.comparators])), strict=True)
+            return reduce(scalars.both, (OPERATORS[_SYMBOLS[type(op)]](*sides, label) for op, sides in pairs))
+        chain = []
+        while isinstance(node, ast.BinOp):
+            chain.append(node)
+            node = node.left
+        total = value(node)
+        for link in reversed(chain):
+            total = OPERATORS[_SYMBOLS[type(link.op)]](total, value(link.right), self._label(link))
+        return total
+
+    def slacks(self, scope: Scope, negated: bool = False) -> Slacks:
+        """The expression as a closed condition."""
+        self.require_known(scope.known)
+        return self._slacks(self._tree, scope, negated)
+
+    def _slacks(self, node: ast.expr, scope: Scope, negated: bool) -> Slacks:
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
+            return self._slacks(node.operand, scope, not negated)
+        if isinstance(node, ast.Name) and node.id in scope.definitions:
+            return scope.definitions[node.id].slacks(scope, negated)
+        if isinstance(node, ast.BoolOp):
+            parts, all_of = [self._slacks(part, scope, negated) for part in node.values], isinstance(node.op, ast.And)
+        elif isinstance(node, ast.Compare):
+            sides = [self._value(side, scope) for side in (node.left, *node.comparators)]
+            parts, all_of = [], True
+            for op, (left, right) in zip(node.ops, itertools.pairwise(sides), strict=True):
+                if isinstance(op, ast.NotEq) or (negated and isinstance(op, ast.Eq)):
+                    raise self._mistake(node, "conditions count as closed, so != would always hold; use < or >")
+                orders = [(right, left)] * (not isinstance(op, ast.Gt | ast.GtE))
+                orders += [(left, right)] * (not isinstance(op, ast.Lt | ast.LtE))
+                parts += [[[scalars.subtract(*(order[::-1] if negated else order))]] for order in orders]
+        else:
+            raise self._mistake(node, "a condition must be comparisons, joined by 'and' and 'or'")
+        if all_of == negated:
+            return [option for part in parts for option in part]
+        if math.prod(map(len, parts)) > _MOST_ALTERNATIVES:
+            parts = [[[reduce(scalars.maximum, (reduce(scalars.minimum, own) for own in part))]] for part in parts]
+        return [[slack for option in options for slack in option] for options in itertools.product(*parts)]
+
+
+_KINDS = (ast.Constant, ast.Name, ast.UnaryOp, ast.BinOp, ast.BoolOp, ast.Compare, ast.IfExp)
+
+
+def _brief(text: str, place: int) -> str:
+    start = max(min(place - 30, len(text) - 70), 0)
+    return "..." * (start > 0) + " ".join(text[start : start + 70].split()) + "..." * (start + 70 < len(text))
+
+
+def ordered_signals(signals: Mapping[str, Expression]) -> list[str]:
+    """The signals, each after those that it reads."""
+    try:
+        needs = {name: [other for other in own.names if other in signals] for name, own in signals.items()}
+        return list(graphlib.TopologicalSorter(needs).static_order())
+    except graphlib.CycleError as error:
+        raise InputError(f"the signals {' -> '.join(reversed(error.args[1]))} are defined in a circle") from None
+
+
+class Scope:
+    """Values by name. A signal is worked out when it is first read; ``known`` also has the names that come later."""
+
+    def __init__(self, values: Mapping[str, Scalar], signals: Mapping[str, Expression], known: Collection[str]) -> None:
+        self.values, self.signals, self.known = dict(values), signals, known
+        self.definitions = signals
+
+    def __getitem__(self, name: str) -> Scalar:
+        if name not in self.values and name not in self.signals:
+            raise InputError(f"{name!r} is not known yet at this point of a sample")
+        waiting = [name]  # without recursion, for chains of signals may be long
+        while waiting:
+            own = waiting[-1]
+            needed = (
+                []
+                if own in self.values
+                else [n for n in self.signals[own].names if n in self.signals and n not in self.values]
+            )
+            waiting += needed
+            if not needed and waiting.pop() not in self.values:
+                self.values[own] = self.signals[own].value(self)
+        return self.values[name]

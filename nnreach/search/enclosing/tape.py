@@ -1,0 +1,176 @@
+"""Graphs as instructions on numbered slots, which is how the enclosing kernel reads them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ... import tolerances
+from ...graph import operations as table
+from ...graph.graph import Graph, Node
+from ..program import LANES, Floats, Integers, Records
+
+LINEAR, DENSE, UNARY, PRODUCT, SWITCH, SELECT, MERGE = range(7)
+START, STEP, RATES, WATCH, FINISH = range(5)  # the stages
+ELEMENTWISE = tuple(operation for operation in table.TABLE.values() if operation.derivative is not None)
+
+_DENSE_ENTRIES, _DENSE_SHARE = 48, 0.2
+_MOST_SYMBOLS = 1536  # within one stage; further gaps become intervals
+
+
+def _record(integers: str, floats: str = "") -> np.dtype[Any]:
+    fields = [(name, np.int64) for name in integers.split()] + [(name, np.float64) for name in floats.split()]
+    return np.dtype(fields, align=True)
+
+
+# ``size`` slots from ``target`` on are computed from the ``count`` slots at ``sources[first:]``. ``code`` is the
+# operation of a UNARY, the number of a SWITCH, or where the weights of a LINEAR or a DENSE begin.
+INSTRUCTION = _record("kind target size first count code", "parameter")
+STAGE = _record("first last outputs carried watched draws")
+FUNCTION = _record("first_break breaks monotone", "period pole least most lowest highest accuracy")
+
+
+class Tape(NamedTuple):
+    """Each stage reads the rows of the state from its first slots, and then the draws of this step.
+
+    Its outputs are the ``carried`` rows of the next state, and then the ``watched`` slacks of the requirement.
+    """
+
+    instructions: Records  # of INSTRUCTION
+    sources: Integers  # slots
+    weights: Floats  # a LINEAR has its bias and then its weights; a DENSE its bias and then each source's column
+    stages: Records  # (5) of STAGE
+    functions: Records  # (ELEMENTWISE) of FUNCTION
+    breaks: Floats
+    members: Integers  # the first watched row of each convex part of the region, then the number of rows
+    member_count: int
+    switches: int
+    flowing: int  # the rows that follow the differential equation; 0 in discrete time
+    dt: float
+
+
+def _functions() -> tuple[Records, Floats]:
+    starts = itertools.accumulate((len(each.breaks) for each in ELEMENTWISE), initial=0)
+    rows = [
+        (start, len(own.breaks), own.monotone, own.period, own.pole, *own.domain, *own.values, own.accuracy)
+        for start, own in zip(starts, ELEMENTWISE, strict=False)
+    ]
+    return np.array(rows, FUNCTION), np.array([point for each in ELEMENTWISE for point in each.breaks])
+
+
+_FUNCTIONS = _functions()
+
+
+class TapeWriter:
+    """``nodes`` has the graph's node for each instruction; the other sizes say what memory the tape needs."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self.slots = self.rows = self.symbols = self.watched = 0
+        self._instructions: list[tuple[Any, ...]] = []
+        self._sources: list[int] = []
+        self._weights: list[Any] = []
+        self._stages = np.zeros(5, STAGE)
+        self._used = self._switches = self._next_slot = self._new_symbols = 0
+
+    def add_stage(
+        self,
+        stage: int,
+        rows: Sequence[Node],
+        draws: Sequence[Node],
+        carried: Sequence[Node],
+        watched: Sequence[Node] = (),
+        merged: Node | None = None,
+    ) -> None:
+        """The node ``merged`` gets one symbol for each of its entries, in place of all that came before."""
+        self._next_slot = self._new_symbols = 0
+        places = {node: self._new_slots(node.size) for node in (*rows, *draws)}
+        first = len(self._instructions)
+        graph = Graph(*({str(i): node for i, node in enumerate(own)} for own in (places, (*carried, *watched))))
+        for node in graph.nodes:
+            places[node] = self._add(node, [places[operand] for operand in node.operands], stage == STEP)
+            if node is merged:
+                places[node] = self._emit(node, MERGE, node.size, places[node])
+        read, drawn, written, tested = (sum(node.size for node in own) for own in (rows, draws, carried, watched))
+        self._stages[stage] = (first, len(self._instructions), len(self._sources), written, tested, drawn)
+        self._sources += [slot for node in (*carried, *watched) for slot in places[node]]
+        self.slots, self.rows = max(self.slots, self._next_slot), max(self.rows, read, written)
+        self.symbols = max(self.symbols, min(self._new_symbols, _MOST_SYMBOLS))
+        self.watched = max(self.watched, tested)
+
+    def tape(self, members: Sequence[int], flowing: int, dt: float) -> Tape:
+        return Tape(
+            np.array([*self._instructions, (0,) * 7], INSTRUCTION),
+            np.array([*self._sources, 0], np.int64),
+            np.concatenate([*self._weights, np.zeros(LANES)]),
+            self._stages,
+            *_FUNCTIONS,
+            np.array(members, np.int64),
+            len(members) - 1,
+            self._switches,
+            flowing,
+            dt,
+        )
+
+    def _new_slots(self, count: int) -> list[int]:
+        self._next_slot += count
+        return list(range(self._next_slot - count, self._next_slot))
+
+    def _stored(self, numbers: Any) -> int:
+        self._weights.append(numbers)
+        self._used += len(numbers)
+        return self._used - len(numbers)
+
+    def _emit(
+        self, node: Node, kind: int, size: int, sources: list[int], code: int = 0, parameter: float = 0.0
+    ) -> list[int]:
+        self._instructions.append((kind, self._next_slot, size, len(self._sources), len(sources), code, parameter))
+        self._sources += sources
+        self._new_symbols += size * (kind > DENSE)
+        self.nodes.append(node)
+        return self._new_slots(size)
+
+    def _add(self, node: Node, operands: list[list[int]], splits: bool) -> list[int]:
+        operation = node.operation
+        if operation is table.AFFINE:
+            return self._add_affine(node, operands)
+        if operation in ELEMENTWISE:
+            return self._emit(node, UNARY, node.size, operands[0], ELEMENTWISE.index(operation), float(node.parameter))
+        kinds = {table.PRODUCT: PRODUCT, table.SELECT: SELECT, table.NONNEGATIVE: SWITCH}
+        if operation not in kinds:
+            raise table.unknown(operation, "the enclosing search")
+        slots = []
+        for sources in zip(*operands, strict=True):
+            is_case = splits and kinds[operation] == SWITCH
+            slots += self._emit(node, kinds[operation], 1, list(sources), self._switches if is_case else -1)
+            self._switches += is_case
+        return slots
+
+    def _add_affine(self, node: Node, operands: list[list[int]]) -> list[int]:
+        matrices, bias, exact = node.parameter
+        rows: list[list[tuple[int, float]]] = [[] for _ in range(node.size)]
+        for matrix, slots in zip(matrices, operands, strict=True):
+            if matrix is not None and np.count_nonzero(matrix) > max(_DENSE_ENTRIES, _DENSE_SHARE * matrix.size):
+                packed = np.zeros((1 + len(slots), -(-node.size // LANES) * LANES))
+                packed[0, : node.size], packed[1:, : node.size], bias = bias, matrix.T, 0 * bias
+                slots, matrix = self._emit(node, DENSE, node.size, slots, self._stored(packed.ravel())), None
+                if len(operands) == 1:
+                    return slots
+            if matrix is None:
+                entries: Iterable[tuple[int, int, float]] = ((index, index, 1.0) for index in range(node.size))
+            else:
+                at = matrix.nonzero()
+                entries = zip(at[0].tolist(), at[1].tolist(), matrix[at].tolist(), strict=True)
+            for row, column, weight in entries:
+                rows[row].append((slots[column], weight))
+        return [self._add_row(node, terms, offset, exact) for terms, offset in zip(rows, bias.tolist(), strict=True)]
+
+    def _add_row(self, node: Node, terms: list[tuple[int, float]], offset: float, exact: bool) -> int:
+        if exact and not offset and len(terms) == 1 and terms[0][1] == 1:
+            return terms[0][0]
+        weights = self._stored([offset, *(weight for _, weight in terms)])
+        rounded = 0.0 if exact else 2 * tolerances.UNIT_ROUNDOFF
+        return self._emit(node, LINEAR, 1, [slot for slot, _ in terms], weights, rounded)[0]
