@@ -11,10 +11,23 @@ from typing import Any
 import numpy as np
 
 from .backends.queries import Queries
-from .drawing.pieces import axes_for, chosen_dims, colour_cycle, draw, label_axes, literal, name_of
+from .drawing.enclosures import draw_enclosed, draw_over_time
+from .drawing.pieces import (
+    axes_for,
+    chosen_dims,
+    colour_cycle,
+    draw,
+    label_axes,
+    literal,
+    mark_as_outer,
+    name_of,
+    step_colours,
+)
 from .drawing.sets import draw_sets, hulls_in
 from .errors import InputError
-from .model.sets import Bounds, HybridZonotope, SetLike, members_of, network_behind, origin_of, queries_of
+from .graph.graph import require_exact
+from .loop.enclosing import Enclosed
+from .model.sets import Bounds, HybridZonotope, SetLike, members_of, network_behind, origin_of, queries_of, recipe_of
 from .reach import Trajectories
 from .search.scheduler import Resources
 from .support import validate
@@ -58,25 +71,31 @@ def reachable(
     labels: Labels = None,
     time_limit: float | None = None,
 ) -> Any:
-    """Draw each step's reachable set in a colour of its own; ``R`` is from `reach.stacked` or `reach.recursive`."""
-    from matplotlib import cm, colormaps, colors, ticker
+    """Draw each step's reachable set in a colour of its own; ``R`` is from `reach.stacked` or `reach.recursive`.
 
-    resources = Resources(time_limit)
+    Outer sets are marked so, and have simulated runs drawn inside them.
+    """
+    sets = [R] if isinstance(R, Trajectories) else [Z for Z in members_of(R, "R") if isinstance(Z, HybridZonotope)]
+    origin, resources = origin_of(sets[-1]), Resources(time_limit)
+    whole = isinstance(R, Trajectories) or (origin and origin.steps and len(sets) == origin.sets.horizon + 1)
+    if (
+        whole
+        and isinstance(origin.sets, Enclosed)
+        and len(chosen_dims(dims, origin.sets.loop.states, 3 if dims else 2)) == 2
+    ):
+        origin.sets.refine(resources)
+        return draw_enclosed(origin.sets, chosen_dims(dims, origin.sets.loop.states, 2), axes_for(ax, 2), labels)
+    steps = [queries_of(Z) for Z in sets]
     if isinstance(R, Trajectories):  # later steps would only cut the earlier sets into more pieces
-        unrolled = origin_of(R).sets
-        steps = [Queries(unrolled.recipe([state], step)) for step, state in enumerate(unrolled.shown)]
-    else:
-        steps = [queries_of(Z) for Z in members_of(R, "R") if isinstance(Z, HybridZonotope)]
+        steps = [Queries(origin.sets.states_at(step)) for step in range(R.steps + 1)]
     dims = chosen_dims(dims, steps[0].recipe.dim, most=3 if dims is not None else 2)
     hulls = [hulls_in(queries, dims, resources) for queries in steps]
     ax = axes_for(ax, len(dims))
-    scale = cm.ScalarMappable(
-        colors.Normalize(-0.5, len(steps) - 0.5), colormaps["viridis"].resampled(max(len(steps), 2))
-    )
+    colour_of = step_colours(ax, len(steps))
     for step, own in enumerate(hulls):
-        colour = scale.to_rgba(np.array(step))
-        draw(ax, own, colour, {"edgecolor": colour, "linewidth": 1.2})  # an outline keeps thin sets visible
-    ax.figure.colorbar(scale, ax=ax, label="step", ticks=ticker.MaxNLocator(integer=True))
+        draw(ax, own, colour_of(step), {"edgecolor": colour_of(step), "linewidth": 1.2})  # keeps thin sets visible
+    if not all(Z.exact for Z in sets):
+        mark_as_outer(ax)
     label_axes(ax, dims, labels)
     return ax
 
@@ -86,6 +105,7 @@ def initial_facets(
 ) -> Any:
     """Draw the initial set of ``R``, with a facet for each sequence of linear control laws."""
     dims = chosen_dims(dims, _trajectories(R).at(0).dim, most=2)
+    require_exact(recipe_of(R).obstacle, "a picture of the control laws")
     hulls = hulls_in(queries_of(R), dims, Resources(time_limit))
     ax = axes_for(ax, len(dims))
     draw(ax, hulls, colour_cycle(len(hulls)), {})
@@ -145,6 +165,8 @@ def bounds(
         box, states = _trajectories(R).bounds(time_limit=time_limit), _trajectories(R).at(0).dim
     dims = list(range(min(states, 6))) if dims is None else chosen_dims(dims, states, states)
     ax = axes_for(ax, 2)
+    if isinstance(R, Trajectories) and isinstance(sets := origin_of(R).sets, Enclosed):
+        return draw_over_time(sets, dims, ax, labels)
     lower, upper = box.lower.reshape(-1, states), box.upper.reshape(-1, states)
     steps = np.arange(len(lower))
     for number, index in enumerate(dims):
@@ -155,7 +177,7 @@ def bounds(
     ax.set(xlabel="step", ylabel=name_of(labels, dims[0]) if len(dims) == 1 else "state")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     if not box.exact:
-        ax.set_title("outer bounds: the time limit was reached", fontsize="small")
+        ax.set_title("outer bounds", fontsize="small")
     if len(dims) > 1:
         ax.legend()
     return ax

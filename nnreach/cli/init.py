@@ -15,6 +15,18 @@ from ..support.printable import printable
 from .common import make_folder, say
 
 
+def _parking_law() -> ReluNetwork:
+    """u = -(0.6 position + 1.2 velocity), and a harder brake above 0.8 m/s towards the origin."""
+    weights: list[list[list[float]]] = [[[0.6, 1.2], [-0.6, -1.2], [0, -1]], [[-1, 1, 0.5]]]
+    return ReluNetwork(weights, [[0, 0, -0.8], [0]])
+
+
+def _swing_law() -> ReluNetwork:
+    """u = -(12 sin(theta) + 2 omega), and more damping above 1 rad/s."""
+    weights: list[list[list[float]]] = [[[12, 2], [-12, -2], [0, 1], [0, -1]], [[-1, 1, -0.5, 0.5]]]
+    return ReluNetwork(weights, [[0, 0, -1, -1], [0]])
+
+
 def run(options: Namespace) -> int:
     path = Path(options.path)
     path = path if path.suffix == ".toml" else path / "problem.toml"
@@ -23,10 +35,8 @@ def run(options: Namespace) -> int:
         if target.exists():
             raise InputError(f"{target} exists already, and is left as it is; give another name")
     make_folder(path.parent)
-    # u = -(0.6 position + 1.2 velocity), and a harder brake above 0.8 m/s towards the origin.
-    weights: list[list[list[float]]] = [[[0.6, 1.2], [-0.6, -1.2], [0, -1]], [[-1, 1, 0.5]]]
-    ReluNetwork(weights, [[0, 0, -0.8], [0]]).save(controller)
-    template = files("nnreach").joinpath("templates/example.toml").read_text()
+    (_swing_law() if options.nonlinear else _parking_law()).save(controller)
+    template = files("nnreach").joinpath(f"templates/{'pendulum' if options.nonlinear else 'example'}.toml").read_text()
     name = json.dumps(controller.name, ensure_ascii=False)
     write_atomically(path, template.replace("{name}", printable(path.name)).replace("{network}", name).encode())
     say(f"Wrote {path} and {controller}. Next: nnreach verify {shlex.quote(str(path))}")

@@ -11,15 +11,19 @@ from .. import reach
 from ..api.problem import Problem
 from ..api.problem_file import load_problem
 from ..errors import InputError, UndecidedError
+from ..model.sets import HybridZonotope, recipe_of
 from ..presentation import text
 from ..search.scheduler import Resources
 from ..support.progress import progress_bar
-from ..verification.legs import bounds_in_time
+from ..verification.bounding import bounds_for
+from ..verification.dispatch import is_large
+from ..verification.specification import loop_of
 from .common import check_outputs, computing, print_json, print_table, save_figure, say
 from .status import HOLDS, UNKNOWN
 
 _STATES_A_TABLE = 3
 _MOST_STATES = 12
+_LARGE_SECONDS = 6.0
 _VOLUME_DIMENSION = 3
 
 
@@ -30,12 +34,15 @@ def run(options: Namespace) -> int:
         clock = Resources(options.time_limit)
         if options.backward is not None:
             return _backward(problem, options, keywords, clock)
-        R, pieces = problem.reach(), None
+        R, pieces, limit = problem.reach(), None, options.time_limit
+        large = R.exact and is_large(loop_of(problem), problem.steps)
+        if large and limit is None and (options.plot or loop_of(problem).draws):
+            limit = _LARGE_SECONDS  # exact bounds could take days, and outer ones serve a figure as well
         with progress_bar("Bounding") as progress:
-            bounds = bounds_in_time(R, options.time_limit, **keywords, progress=progress)
-        if not options.no_count:
+            bounds, enclosed = bounds_for(loop_of(problem), problem.steps, limit, **keywords, progress=progress)
+        if not options.no_count and enclosed is None:
             with suppress(UndecidedError), progress_bar("Counting pieces") as progress:
-                limit = max(clock.seconds_left(), 0)
+                limit = max(min(clock.seconds_left(), limit or math.inf), 0)
                 pieces = len(
                     R.leaves(
                         time_limit=limit, workers=options.workers, executor=keywords["executor"], progress=progress
@@ -49,13 +56,25 @@ def run(options: Namespace) -> int:
         )
     else:
         say(f"{problem.title}: {'pieces not counted' if pieces is None else f'{pieces:,} pieces'}")
-        say("Exact bounds" if bounds.exact else "Outer bounds: the time limit was reached")
+        say("Exact bounds" if bounds.exact else f"Outer bounds: {_why_outer(R, options)}")
         _print_bounds(problem, lower, upper)
     if options.plot:
         from ..presentation.figures import overview
 
-        save_figure(overview(problem, bounds), options.plot)
+        save_figure(overview(problem, bounds, enclosed), options.plot)
+    if enclosed is not None and not (R.exact and options.time_limit):
+        return HOLDS if bounds.is_bounded() else UNKNOWN
     return HOLDS if bounds.exact and (pieces is not None or options.no_count) else UNKNOWN
+
+
+def _why_outer(R: HybridZonotope, options: Namespace) -> str:
+    if not R.exact:
+        return f"the loop has {recipe_of(R).obstacle!r}"
+    return (
+        "the time limit was reached"
+        if options.time_limit
+        else "the loop is too large for exact ones, or amplifies rounding"
+    )
 
 
 def _print_bounds(problem: Problem, lower: Any, upper: Any) -> None:
@@ -81,6 +100,8 @@ def _backward(problem: Problem, options: Namespace, keywords: dict[str, Any], cl
         raise InputError(
             f"--backward must name a requirement: {', '.join(repr(each.name) for each in problem.requirements)}"
         )
+    if target.condition is not None:
+        raise InputError("--backward needs a requirement with a region, not a condition")
     steps = problem.steps if target.last == math.inf else int(target.last)
     starts = reach.backward(
         problem.plant,

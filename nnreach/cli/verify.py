@@ -12,7 +12,8 @@ from typing import Any
 from ..api.problem import Problem
 from ..api.problem_file import load_problem
 from ..api.result import Result
-from ..errors import CertificateError
+from ..errors import CertificateError, InputError
+from ..model.sets import Box
 from ..presentation import text
 from ..search.scheduler import Resources
 from ..support.printable import printable
@@ -65,7 +66,8 @@ def run(options: Namespace) -> int:
     if options.plot:
         from ..presentation.figures import starts_figure
 
-        parts = {f"starts that violate {name}": result.violating_set() for name, result in violated.items()}
+        parts = {f"starts that violate {name}": _failing_starts(result) for name, result in violated.items()}
+        parts = {title + " (one found)" * isinstance(part, Box): part for title, part in parts.items()}
         save_figure(starts_figure(problem, parts, "C3", min(60, seconds())), options.plot)
     for name in filter(None, () if options.json else (options.certificate, options.report, options.plot)):
         say(f"Wrote {name}")
@@ -73,10 +75,19 @@ def run(options: Namespace) -> int:
     return VIOLATED if "violated" in verdicts else UNKNOWN if "unknown" in verdicts or uncertified else HOLDS
 
 
+def _failing_starts(result: Result) -> Any:
+    """All of them where the loop is exact, and else the counterexample's."""
+    try:
+        return result.violating_set()
+    except InputError:
+        assert result.counterexample is not None
+        return Box(result.counterexample.states[0], result.counterexample.states[0])
+
+
 def print_results(problem: Problem, results: Mapping[str, Result], shares: Mapping[str, Share]) -> None:
     say(problem.title)
     rows = [
-        (each.name, text.demand(each), result.verdict, text.margin(result), text.remark(result))
+        (each.name, text.demand(each), result.verdict, text.margin(result), text.remark(result, each))
         for each, result in zip(problem.requirements, results.values(), strict=True)
     ]
     print_table(("requirement", "asks", "verdict", "margin", "remark"), rows, numbers=[3], verdicts=2)
@@ -90,15 +101,18 @@ def print_results(problem: Problem, results: Mapping[str, Result], shares: Mappi
             say()
             disturbed = " (--json has its w and v)" if problem.disturbance or problem.noise else ""
             say(f"Counterexample to {name!r}{disturbed}:")
+            if example.parameters or example.varying:
+                values = [f"{key} = {value:.8g}" for key, value in example.parameters.items()]
+                say(f"  with {', '.join([*values, *(f'{key} as --json gives it' for key in example.varying)])}")
             for step in dict.fromkeys([0, example.step or 0]):
                 say(f"  step {step}: {state(example.states[step])}")
         if name in shares:
             say(f"  {shares[name]} of the initial set violates it")
         if result.invariant:
             say()
-            say(f"The box for {name!r}: {text.region(result.invariant.set, problem.names, problem.units)}")
+            say(f"The box for {name!r}: {text.invariant_box(result.invariant.set, problem)}")
     if problem.sampled:
-        say(text.SAMPLED)
+        say(text.coverage(problem))
 
 
 def _as_json(problem: Problem, results: Mapping[str, Result], shares: Mapping[str, Share]) -> dict[str, Any]:
@@ -108,10 +122,14 @@ def _as_json(problem: Problem, results: Mapping[str, Result], shares: Mapping[st
         fields = ("verdict", "margin", "exact", "margin_bounds", "reason", "proved_share", "method", "seconds")
         entries.append(
             {"name": name, "kind": requirement.kind, "steps": [requirement.first, requirement.last]}
+            | {"condition": requirement.condition, "between_samples": requirement.between_samples}
             | {field: getattr(result, field) for field in fields}
             | {
                 "counterexample": example
-                and {key: getattr(example, key) for key in ("states", "inputs", "disturbances", "noise", "step")},
+                and {
+                    key: getattr(example, key)
+                    for key in ("states", "inputs", "disturbances", "noise", "step", "parameters", "varying", "time")
+                },
                 "invariant": invariant
                 and {
                     "lower": invariant.set.lower,

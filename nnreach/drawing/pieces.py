@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -111,3 +112,12 @@ def zonotope_hull(centre: Array, generators: Array) -> Hull:
     edges = 2 * used[:, np.argsort(np.arctan2(used[1], used[0]))].T
     corners = centre - edges.sum(axis=0) / 2 + np.cumsum(np.vstack([0 * centre, edges, -edges[:-1]]), axis=0)
     return Hull(corners, min(len(edges), 2), np.empty((0, 2)), np.empty(0), 0.0, None)
+
+
+def step_colours(ax: Any, steps: int) -> Callable[[int], Any]:
+    """A colour for each step, with their scale beside the axes."""
+    from matplotlib import cm, colormaps, colors, ticker
+
+    scale = cm.ScalarMappable(colors.Normalize(-0.5, steps - 0.5), colormaps["viridis"].resampled(max(steps, 2)))
+    ax.figure.colorbar(scale, ax=ax, label="step", ticks=ticker.MaxNLocator(integer=True))
+    return cache(lambda step: scale.to_rgba(np.array(step)))

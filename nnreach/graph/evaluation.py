@@ -12,7 +12,8 @@ from .graph import Flow, Graph, Node
 from .operations import AFFINE, FLOW, TABLE, unknown
 
 _SHORTEST_STEP = 2.0**-18  # of a period; a solution that needs a shorter one counts as lost
-_INSTANTS = 16  # in a period, at the least, where they are asked for
+_SPACING = (1 / 16, 1 / 4)  # of the instants, at the most, for a fine and for a coarse accuracy
+_CLOSEST, _COARSE = 1 / 64, 1e-5
 
 
 class Instant(NamedTuple):
@@ -23,7 +24,7 @@ class Instant(NamedTuple):
 
 
 def evaluate(
-    graph: Graph, inputs: Mapping[str, Array], instants: list[Instant] | None = None, accuracy: float = 1e-8
+    graph: Graph, inputs: Mapping[str, Array], instants: list[Instant] | None = None, accuracy: float = 1e-7
 ) -> dict[str, Array]:
     """The outputs, with one point a column as in the ``inputs``. Where one is undefined it is NaN.
 
@@ -60,7 +61,7 @@ def _integrated(flow: Flow, operands: list[Array], instants: list[Instant] | Non
     def at(state: Array) -> dict[str, Array]:
         return evaluate(flow.rates, inputs | {"state": state})
 
-    x, done, longest = operands[0], 0.0, 1.0 if instants is None else 1 / _INSTANTS
+    x, done, longest = operands[0], 0.0, 1.0 if instants is None else _SPACING[accuracy >= _COARSE]
     share, first = longest, at(x)["rates"]
     while done < 1:
         h = share * flow.dt
@@ -74,11 +75,11 @@ def _integrated(flow: Flow, operands: list[Array], instants: list[Instant] | Non
             np.abs(h / 6 * (fourth - values["rates"])) / (sizes + sizes.mean(axis=1, keepdims=True) + 1e-300)
         ).max(axis=0)
         rough = errors > (accuracy if share > 2**-10 else max(accuracy, 1e-4))
-        if rough.any() and share > _SHORTEST_STEP:
+        if rough.any() and share > max(_SHORTEST_STEP, 10 * accuracy):
             share /= 2
             continue
         x, first, done = np.where(rough, np.nan, later), values["rates"], done + share
-        if instants is not None and done % (1 / 4 / _INSTANTS) == 0:
+        if instants is not None and done % _CLOSEST == 0:
             instants.append(Instant(done, values | {"state": x}))
         if share < longest and done % (2 * share) == 0 and not np.any(errors > accuracy / 20):
             share *= 2

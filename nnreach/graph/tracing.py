@@ -206,7 +206,7 @@ def _flat(values: Any) -> list[Any]:
 
 
 def trace(function: Callable[[Any], Any], size: int, name: str, centre: Any = 0.0) -> Graph:
-    """The graph, from "x" to "y", of a function of one vector. It is then compared with the function near ``centre``."""
+    """The graph, from "x" to "y", of a function of one vector, which is then compared with it near ``centre``."""
     x = port(size)
     try:
         results = _flat(function(_wrapped(np.array([Number(own) for own in scalars.scalars_of(x)], object))))
@@ -229,5 +229,5 @@ def trace(function: Callable[[Any], Any], size: int, name: str, centre: Any = 0.
         if known is None or np.any(
             np.abs(own - traced)[known] > _AGREEMENT * (np.abs(own) + np.abs(point).max())[known]
         ):
-            raise InputError(f"{name} gives {own} at {point}, but its trace gives {traced}; it must be a pure function")
+            raise InputError(f"{name} gives {own} at {point}, but its trace gives {traced}; it must be pure")
     return graph

@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import tolerances
 from ..errors import UndecidedError
+from ..graph.operations import FLOW
 from ..search.scheduler import Resources
 from ..sets.recipe import Affine, Free, Outer, Recipe
 from ..sets.regions import Intervals
@@ -24,7 +25,7 @@ from .simulation import courses, random_runs, spread_points
 _WORK = 3 * 10**9  # a second or two, unless a time limit allows more
 _CELLS, _CELLS_IN_TIME = 64, 4096
 _TIGHT = 0.02  # of the simulated range, by which an enclosure may exceed it
-_RUNS = 200
+_RUNS = 64
 
 
 class _Cell(NamedTuple):
@@ -159,6 +160,10 @@ class Enclosed:
         if resources is not None or not self._cells:
             self.refine(resources or Resources())
         return np.array([cell.trace.lows for cell in self._cells]), np.array([cell.trace.highs for cell in self._cells])
+
+    @property
+    def dt(self) -> float | None:
+        return next((node.parameter.dt for node in self.loop.step.nodes if node.operation is FLOW), None)
 
     def _limits(self, steps: range, resources: Resources) -> tuple[Array, Array]:
         self.refine(resources)

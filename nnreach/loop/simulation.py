@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -70,15 +71,15 @@ def random_runs(loop: Loop, starts: Array, steps: int, random: np.random.Generat
     return Runs(starts.T, parameters.T, draws)
 
 
-def samples(loop: Loop, runs: Runs, steps: int, between: bool = False, accuracy: float = 1e-8) -> Iterator[Sample]:
-    """The samples 0 to ``steps``."""
+def samples(loop: Loop, runs: Runs, steps: int, between: float = math.inf, accuracy: float = 1e-7) -> Iterator[Sample]:
+    """The samples 0 to ``steps``, with the instants of a flow from the step ``between`` on."""
     count = runs.starts.shape[1]
     state = np.vstack([runs.starts, np.repeat(loop.rest_of_start[:, None], count, axis=1)])
     last = Graph(loop.step.inputs, {name: node for name, node in loop.step.outputs.items() if name != "next"})
     for step in range(steps + 1):
         inputs = {"state": state, "parameters": runs.parameters} | {name: own[step] for name, own in runs.draws.items()}
         instants: list[Instant] = []
-        values = evaluate(loop.step if step < steps else last, inputs, instants if between else None, accuracy)
+        values = evaluate(loop.step if step < steps else last, inputs, instants if step >= between else None, accuracy)
         yield Sample(step, values | {"state": state}, instants)
         state = np.clip(values.get("next", state), -_FAR, _FAR)
 
@@ -92,7 +93,7 @@ def simulate(loop: Loop, starts: Array, steps: int, random: np.random.Generator,
 def courses(loop: Loop, runs: Runs, steps: int) -> tuple[Array, Array]:
     """The times in steps, and the plant's states by time, run and coordinate: between the samples too, in a flow."""
     times, states = [], []
-    for step, values, instants in samples(loop, runs, steps, between=True):
+    for step, values, instants in samples(loop, runs, steps, between=0):
         times += [step, *(step + instant.share for instant in instants)]
         states += [own["state"][: loop.states].T for own in (values, *(instant.values for instant in instants))]
     return np.array(times, float), np.array(states)

@@ -11,13 +11,19 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from .. import plot
+from ..drawing.enclosures import draw_enclosed, draw_over_time
 from ..drawing.pieces import literal
 from ..errors import LimitError, UndecidedError
+from ..graph.expressions import Expression
+from ..loop.enclosing import Enclosed
 from ..loop.origin import sets_of
 from ..model.sets import Bounds, Box, HybridZonotope, from_recipe
 from ..reach import trajectories_of
+from ..sets.regions import Intervals
+from ..support.validate import Array
+from ..verification.courses import runs_of, slack_course
 from ..verification.outcome import Counterexample
-from ..verification.requirement import Requirement, slacks
+from ..verification.requirement import Requirement
 from ..verification.specification import Specification, loop_of
 
 _MOST_PIECES = 8000
@@ -31,10 +37,32 @@ def rendered(figure: Figure, kind: str = "png") -> bytes:
     return buffer.getvalue()
 
 
-def limited_first(requirements: Any, dim: int) -> list[int]:
-    """The states that the requirements limit, then the others."""
-    limited = sum((region.H.any(axis=0) for each in requirements for region in each.regions), np.zeros(dim))
+def limited_first(requirements: Any, problem: Specification) -> list[int]:
+    """The states that the requirements limit or name, then the others."""
+    limited = sum((_limited(each, problem) for each in requirements), np.zeros(problem.plant.n))
     return np.argsort(limited == 0, kind="stable").tolist()
+
+
+def _limited(requirement: Requirement, problem: Specification) -> Any:
+    named = () if requirement.condition is None else Expression(requirement.condition, "the condition").names
+    return sum((region.H.any(axis=0) for region in requirement.regions), np.isin(problem.names, list(named)))
+
+
+def _fits_plane(requirement: Requirement, problem: Specification, dims: list[int]) -> bool:
+    return len(dims) == 2 and bool(requirement.regions) and not np.delete(_limited(requirement, problem), dims).any()
+
+
+def _draw_limits(ax: Any, problem: Specification, index: int, unit: float) -> None:
+    """The ends of each requirement's box on one state, over its window, where they are near the view."""
+    low, high = ax.get_ylim()
+    for each in problem.requirements:
+        for box in (region for region in each.regions if isinstance(region, Intervals)):
+            if each.kind == "avoids" and np.count_nonzero(_limited(each, problem)) > 1:
+                continue  # one state's range says nothing of it
+            span = np.array([each.first, min(each.last, problem.steps)]) * unit
+            for end in (box.lower[index], box.upper[index]):
+                if 2 * low - high < end < 2 * high - low:
+                    ax.plot(span, [end, end], "--" if span[0] < span[1] else "_", color=_colour(each), markersize=12)
 
 
 def _colour(requirement: Requirement) -> str:
@@ -56,10 +84,9 @@ def _outline(ax: Any, requirement: Requirement, dims: list[int], label: str, lin
     ax.set(xlim=grown[0], ylim=grown[1])
 
 
-def draw_plane(ax: Any, problem: Specification, bounds: Bounds) -> None:
+def _draw_exact_plane(ax: Any, problem: Specification, bounds: Bounds, dims: list[int]) -> None:
     """The reachable sets in two states; where they have too many pieces to draw, their boxes."""
     n, R = problem.plant.n, trajectories_of(sets_of(loop_of(problem), problem.steps))
-    dims = sorted(limited_first(problem.requirements, n)[:2])
     try:
         if len(R.leaves(time_limit=2)) * max(1, problem.steps // 10) > _MOST_PIECES:
             raise LimitError("too many pieces")
@@ -71,22 +98,63 @@ def draw_plane(ax: Any, problem: Specification, bounds: Bounds) -> None:
         if boxes:
             plot.reachable(boxes, ax=ax, labels=[problem.labels[index] for index in dims])
         ax.set_title("Boxes around the reachable sets (too many pieces to draw)", fontsize="medium")
-    if n == 2 and problem.requirements:
-        for requirement, linestyle in zip(problem.requirements, ("-", "--", ":", "-."), strict=False):
-            _outline(ax, requirement, dims, requirement.name[:40], linestyle)
+
+
+def draw_plane(ax: Any, problem: Specification, bounds: Bounds, enclosed: Enclosed | None) -> None:
+    dims = sorted(limited_first(problem.requirements, problem)[:2])
+    if enclosed is None:
+        _draw_exact_plane(ax, problem, bounds, dims)
+    else:
+        draw_enclosed(enclosed, dims, ax, problem.labels)
+    # The shadow of a region on the plane is drawn too, but not that of one to avoid: a run may well cross it.
+    shown = [
+        each
+        for each in problem.requirements
+        if each.regions
+        and (
+            (
+                each.kind != "avoids"
+                and _limited(each, problem)[dims].any()
+                and all(isinstance(r, Intervals) for r in each.regions)
+            )
+            or _fits_plane(each, problem, dims)
+        )
+    ]
+    for requirement, linestyle in zip(shown, ("-", "--", ":", "-."), strict=False):
+        _outline(ax, requirement, dims, requirement.name[:40], linestyle)
+    if shown or enclosed is not None:
         ax.legend(fontsize="small")
 
 
-def overview(problem: Specification, bounds: Bounds) -> Figure:
+def overview(problem: Specification, bounds: Bounds, enclosed: Enclosed | None = None) -> Figure:
     """The reachable sets above each state's range over time."""
-    shown = sorted(limited_first(problem.requirements, problem.plant.n)[:_MOST_PANELS])
+    shown = sorted(limited_first(problem.requirements, problem)[:_MOST_PANELS])
     rows, has_plane = -(-len(shown) // 2), problem.plant.n > 1
     figure = Figure(figsize=(8, 4 * has_plane + 2 * rows), layout="constrained")
     parts: Any = figure.subfigures(2, height_ratios=[2, rows]) if has_plane else [figure]
     if has_plane:
-        draw_plane(parts[0].add_subplot(), problem, bounds)
+        draw_plane(parts[0].add_subplot(), problem, bounds, enclosed)
     for number, index in enumerate(shown, 1):
-        plot.bounds(bounds, [index], ax=parts[-1].add_subplot(rows, min(2, len(shown)), number), labels=problem.labels)
+        ax = parts[-1].add_subplot(rows, min(2, len(shown)), number)
+        if enclosed is None:
+            plot.bounds(bounds, [index], ax=ax, labels=problem.labels)
+        else:
+            draw_over_time(enclosed, [index], ax, problem.labels)
+        _draw_limits(ax, problem, index, (enclosed and enclosed.dt) or 1.0)
+    return figure
+
+
+def simulation(problem: Specification, times: Array, states: Array) -> Figure:
+    """Runs against time, by time, run and state."""
+    shown = sorted(limited_first(problem.requirements, problem)[: 2 * _MOST_PANELS])
+    rows = -(-len(shown) // 2)
+    figure = Figure(figsize=(8, 0.4 + 2.2 * rows), layout="constrained")
+    figure.suptitle(f"{literal(problem.title)}: simulated runs, which prove nothing", fontsize="medium", wrap=True)
+    for number, index in enumerate(shown, 1):
+        ax = figure.add_subplot(rows, min(2, len(shown)), number, xlabel="time", ylabel=literal(problem.labels[index]))
+        ax.plot(times * problem.plant.dt, states[:, :100, index], color="C0", linewidth=0.6, alpha=0.6)
+        ax.plot(times * problem.plant.dt, states[:, 0, index], color="black", linewidth=1.2)
+        _draw_limits(ax, problem, index, problem.plant.dt)
     return figure
 
 
@@ -94,18 +162,19 @@ def violation(problem: Specification, requirement: Requirement, example: Counter
     """A counterexample in the plane of the states that matter most, and its slack at each step."""
     figure = Figure(figsize=(8, 3.3), layout="constrained")
     plane, course = figure.subplots(1, 2)
-    dims = sorted(limited_first([requirement], problem.plant.n)[:2])
+    dims = sorted(limited_first([requirement], problem)[:2])
     plot.counterexample(example, dims, ax=plane, labels=problem.labels)
-    limited = sum(region.H.any(axis=0) for region in requirement.regions)
-    if len(dims) == 2 and np.count_nonzero(limited) <= 2:
+    if _fits_plane(requirement, problem, dims):
         _outline(plane, requirement, dims, "to avoid" if requirement.kind == "avoids" else "required")
     plane.legend(fontsize="small")
-    slack = slacks(requirement, example.states)
-    course.plot(slack, "o-", color="C3", markersize=3.5)
+    times, slack = slack_course(
+        loop_of(problem), requirement, runs_of(loop_of(problem), example), len(example.states) - 1
+    )
+    course.plot(times, slack[:, 0], "o-", color="C3", markersize=3.5, markevery=(times % 1 == 0).tolist())
     course.axhline(0, color="black", linewidth=0.8)
     course.axvspan(
         requirement.first - 0.3,
-        min(requirement.last, len(slack) - 1) + 0.3,
+        min(requirement.last, len(example.states) - 1) + 0.3,
         color="C0",
         alpha=0.1,
         label=literal(requirement.window),

@@ -16,13 +16,13 @@ import numpy as np
 
 from ..certificates import checker, statement
 from ..certificates.certificate import Certificate
-from ..errors import InputError, UndecidedError
-from ..loop.origin import sets_of
-from ..reach import trajectories_of
+from ..errors import CertificateError, InputError, UndecidedError
+from ..model.networks import ReluNetwork
+from ..plants import LTI, names_of
 from ..support.files import PathLike, as_path, read_bytes, write_atomically
 from ..support.printable import printable
 from ..support.version import __version__
-from ..verification.legs import bounds_in_time
+from ..verification.bounding import bounds_for
 from ..verification.outcome import Verdict
 from ..verification.requirement import Requirement
 from ..verification.specification import Specification, loop_of
@@ -53,10 +53,12 @@ def write_report(
             counts={verdict: verdicts.count(verdict) for verdict in ("holds", "violated", "unknown")},
             rows=[_row(problem, requirement, results[requirement.name]) for requirement in problem.requirements],
             sets={key: _described(problem, getattr(problem, key)) for key in ("initial", "disturbance", "noise")},
-            matrices={key: _matrix(getattr(problem.plant, key)) for key in "ABc"},
+            matrices={key: _matrix(getattr(problem.plant, key)) for key in "ABc" if hasattr(problem.plant, key)},
+            wiring=[] if _is_plain(problem) else text.wiring(problem),
             overview=_overview(problem),
-            sampled=text.SAMPLED,
+            sampled=text.coverage(problem),
             evidence=evidence,
+            uncertifiable=_why_uncertifiable(problem),
             versions={"nnreach": __version__, "Python": platform.python_version()}
             | {name: importlib.metadata.version(name) for name in ("numpy", "numba", "cvxpy", "highspy")},
             verify_command=shlex.join(["nnreach", "verify", str(problem.path)]),
@@ -83,16 +85,34 @@ def _evidence(problem: Specification, results: Mapping[str, Verdict], path: Path
     return {"path": str(path), "sha256": certificate.sha256, "uncertified": certificate.uncertified, "command": command}
 
 
+def _why_uncertifiable(problem: Specification) -> str:
+    try:
+        statement.system(loop_of(problem))
+    except CertificateError as error:
+        return str(error)
+    return ""
+
+
+def _is_plain(problem: Specification) -> bool:
+    """Whether matrices and a ReLU network are all there is to the loop."""
+    return (
+        isinstance(problem.plant, LTI)
+        and isinstance(problem.controller, ReluNetwork)
+        and not any(names_of(problem.plant)[2:])
+    )
+
+
 def _image(figure: Any) -> str:
     return base64.b64encode(figures.rendered(figure)).decode()
 
 
 def _overview(problem: Specification) -> str | None:
     try:
-        bounds = bounds_in_time(trajectories_of(sets_of(loop_of(problem), problem.steps)), _BOUNDS_SECONDS)
+        loop = loop_of(problem)
+        bounds, enclosed = bounds_for(loop, problem.steps, _BOUNDS_SECONDS if loop.step.obstacle is None else None)
     except UndecidedError:
         return None
-    return _image(figures.overview(problem, bounds)) if bounds.is_bounded() else None
+    return _image(figures.overview(problem, bounds, enclosed)) if enclosed or bounds.is_bounded() else None
 
 
 def _described(problem: Specification, regions: Any) -> str | None:
@@ -108,11 +128,11 @@ def _row(problem: Specification, requirement: Requirement, result: Verdict) -> d
     return {
         "name": requirement.name,
         "demand": text.demand(requirement),
-        "region": _described(problem, requirement.regions),
+        "region": requirement.condition or _described(problem, requirement.regions),
         "result": result,
         "margin": text.margin(result),
-        "remark": text.remark(result),
-        "invariant": result.invariant and _described(problem, result.invariant.set),
+        "remark": text.remark(result, requirement),
+        "invariant": result.invariant and text.invariant_box(result.invariant.set, problem),
         "example": result.counterexample and _example(problem, requirement, result),
     }
 
@@ -121,19 +141,21 @@ def _example(problem: Specification, requirement: Requirement, result: Verdict) 
     example = result.counterexample
     assert example is not None
     columns = dict(enumerate(zip(problem.labels, example.states.T, strict=True)))
-    shown = [columns[index] for index in sorted(figures.limited_first([requirement], problem.plant.n)[:_MOST_COLUMNS])]
+    shown = [columns[index] for index in sorted(figures.limited_first([requirement], problem)[:_MOST_COLUMNS])]
     for letter, values in (("u", example.inputs), ("w", example.disturbances), ("v", example.noise)):
         shown += (
             []
             if values is None
             else [(f"{letter}{index + 1}", column) for index, column in enumerate(values.T[:_MOST_COLUMNS])]
         )
+    shown += example.varying.items()
     steps = np.arange(len(example.states))
     if len(steps) > _MOST_ROWS:  # the start, and the stretch around the failure
         steps = steps[(steps < _MOST_ROWS // 2) | (np.abs(steps - (example.step or steps[-1])) < _MOST_ROWS // 4)]
     return {
         "image": _image(figures.violation(problem, requirement, example)),
         "step": example.step,
+        "parameters": "".join(f", with {name} = {value!r}" for name, value in example.parameters.items()),
         "header": [name for name, _ in shown],
         "rows": [
             (step, [f"{values[step]:.6g}" if step < len(values) else "" for _, values in shown])

@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 import decimal
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from ..graph.graph import Graph
+from ..model.controllers import wiring_of
+from ..plants import Nonlinear, equations_of, names_of
 from ..sets.regions import Intervals, Region
 from ..verification.outcome import Verdict
 from ..verification.requirement import Requirement
+from ..verification.specification import Specification
 
 _MOST_TERMS = 12
 SAMPLED = (
@@ -29,20 +35,23 @@ def margin(result: Verdict) -> str:
     return f"{'' if result.exact else '≥ ' if result else '≤ '}{shown:.6g}"
 
 
-def remark(result: Verdict) -> str:
+def remark(result: Verdict, requirement: Requirement) -> str:
     """What there is to say beyond the verdict and the margin."""
     if result.invariant is not None:
         entry, period = result.invariant.entry, result.invariant.period
         return f"by induction: in a box at step {entry}, and back in it every {period} steps"
     if result.counterexample is not None:
-        return (
-            "never in the region"
-            if result.counterexample.step is None
-            else f"fails at step {result.counterexample.step}"
-        )
+        example = result.counterexample
+        if requirement.between_samples and example.time is not None:
+            return f"fails at time {example.time:.6g}"
+        return "never in the region" if example.step is None else f"fails at step {example.step}"
     lower, upper = result.margin_bounds
     known = f"; the margin is between {lower:.4g} and {upper:.4g}" * bool(np.isfinite([lower, upper]).all())
-    share = "" if result.proved_share is None else f"; about {result.proved_share:.0%} of the initial set is proved"
+    share = (
+        ""
+        if result.proved_share is None
+        else f"; about {math.floor(100 * result.proved_share)}% of the initial set is proved"
+    )
     return f"{result.reason}{known}{share}" if result.verdict == "unknown" else result.reason
 
 
@@ -77,4 +86,60 @@ def region(regions: Region | Sequence[Region], names: Sequence[str], units: Sequ
 
 def demand(requirement: Requirement) -> str:
     """The kind and the steps, such as "stays, steps 0 to 5"."""
-    return f"{requirement.kind}, {requirement.window}"
+    return f"{requirement.kind}, {requirement.window}" + ", at every instant" * requirement.between_samples
+
+
+def coverage(problem: Specification) -> str:
+    """Whether the verdicts on a continuous plant cover the time between the samples."""
+    between = [each.between_samples for each in problem.requirements]
+    if between and all(between):
+        return "The inputs are held between the samples, and the verdicts cover every instant of their windows."
+    if any(between):
+        return (
+            'Verdicts marked "at every instant" cover the time between the samples; the others cover the samples only.'
+        )
+    return SAMPLED
+
+
+def wiring(problem: Specification) -> list[tuple[str, str]]:
+    """The loop beyond its matrices, as what each line is about and what it says."""
+    plant, names, own = problem.plant, names_of(problem.plant), wiring_of(problem.controller)
+    lines = []
+    if isinstance(plant, Nonlinear) and not isinstance(equations := equations_of(plant), Graph):
+        mark = "′" if plant.continuous else "⁺"
+        lines += [
+            ("Equation", f"{name}{mark} = {each.text}") for name, each in zip(names.states, equations, strict=True)
+        ]
+    lines += [("Signal", f"{name} = {each.text}") for name, each in names.signals.items()]
+    for name, value in names.parameters.items():
+        lines.append(
+            (
+                "Parameter",
+                f"{value[0]:.10g} ≤ {name} ≤ {value[1]:.10g}, the same all through a run"
+                if name in names.unknown
+                else f"{name} = {value:.10g}",
+            )
+        )
+    lines += [
+        ("Varying", f"{low:.10g} ≤ {name} ≤ {high:.10g}, chosen anew at each sample")
+        for name, (low, high) in names.varying.items()
+    ]
+    lines += [("Network", repr(network)) for network in own.networks]
+    for key, formula in (("Select", own.select), ("Reads", own.reads), ("Drives", own.drives)):
+        lines += [] if formula is None else [(key, _formula(formula))]
+    lines += [] if own.limits is None else [("Limits", region(own.limits, names.inputs, [""] * plant.m))]
+    lines += [("Delay", f"{own.delay} samples, with zero inputs before that")] * bool(own.delay)
+    return lines + [
+        ("Memory", f"{name} starts at {start:.10g}; {name}⁺ = {_formula(later)}") for name, start, later in own.memory
+    ]
+
+
+def _formula(formula: Any) -> str:
+    return "a Python function" if callable(formula) else ", ".join(each.text for each in formula)
+
+
+def invariant_box(box: Intervals, problem: Specification) -> str:
+    """An induction's box, which also has the memories and the delayed commands."""
+    own, inputs = wiring_of(problem.controller), names_of(problem.plant).inputs
+    rest = [name for name, _, _ in own.memory] + [f"{u} in {k} samples" for k in range(own.delay) for u in inputs]
+    return region(box, [*problem.names, *rest], [*problem.units, *[""] * len(rest)])

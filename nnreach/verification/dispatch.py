@@ -16,20 +16,16 @@ from .outcome import Outcome, Subject
 from .requirement import Requirement, needs_watching, watched
 from .verdicts import Checked, Settings, outcome_from
 
-LARGE = 5000  # neurons over all steps, from which on the MILP is hopeless and enclosures are worth a try
+_LARGE = 5000  # neurons over all steps, from which on the MILP is hopeless and enclosures are worth a try
 _DIRECT_WORK = 2 * 10**8
 _VETO_WORK = 3 * 10**8
-_ENCLOSING_SHARE = 0.75  # of a time limit, before the exact search gets the rest
-_ENCLOSING_WORK = 3 * 10**11
 
 
 def decide(checked: Checked, requirement: Requirement, settings: Settings, accept_touching: bool = False) -> Outcome:
     loop = checked.loop
     obstacle = checked.queries.recipe.obstacle if loop is None else _obstacle(loop, requirement)
-    is_large = (
-        loop is not None and loop.is_function and loop.step.neurons * min(requirement.last, checked.horizon) > LARGE
-    )
-    settings, note = _by_default(settings, obstacle, is_large)
+    large = loop is not None and is_large(loop, min(requirement.last, checked.horizon))
+    settings, note = _by_default(settings, obstacle, large)
 
     def in_one_piece(own: Settings) -> Outcome:
         observed, stated = checked.observing(requirement)
@@ -40,9 +36,9 @@ def decide(checked: Checked, requirement: Requirement, settings: Settings, accep
             return induction.for_all_time(loop, requirement, settings, decide_loop)
         if obstacle is not None:
             return _enclosed(loop, requirement, settings, checked.horizon)
-        if is_large and settings.enclosing and settings.solver is None and settings.effort != math.inf:
-            outcome = _enclosed(loop, requirement, _first_try(settings), checked.horizon)
-            if outcome.verdict != "unknown":
+        if large and settings.enclosing and settings.solver is None and settings.effort != math.inf:
+            outcome = _enclosed(loop, requirement, settings, checked.horizon)
+            if outcome.verdict != "unknown" or settings.resources.seconds_left() <= 0:
                 return outcome
         if legs.may_help(loop, requirement, settings):
             outcome = in_one_piece(quick := settings.attempt(_DIRECT_WORK))
@@ -98,27 +94,25 @@ def decide_loop(loop: Loop, requirement: Requirement, settings: Settings, steps:
     return decide(Checked.of(loop, horizon), requirement, settings)
 
 
+def is_large(loop: Loop, steps: float) -> bool:
+    return loop.is_function and loop.step.neurons * steps > _LARGE
+
+
 def _obstacle(loop: Loop, requirement: Requirement) -> Any:
     return (watched(loop, requirement)[0] if needs_watching(loop, requirement) else loop).step.obstacle
 
 
-def _by_default(settings: Settings, obstacle: Any, is_large: bool) -> tuple[Settings, str]:
+def _by_default(settings: Settings, obstacle: Any, large: bool) -> tuple[Settings, str]:
     """Where no method was named, what the MILP cannot take goes to the search. Also returns what to say of that."""
     if settings.effort == math.inf:
         require_exact(obstacle, "an exact margin")
     if settings.solver is not None and settings.chosen:
         require_exact(obstacle, "the MILP")
-    if settings.chosen or (obstacle is None and not is_large):
+    if settings.chosen or (obstacle is None and not large):
         return settings, ""
     return replace(settings, solver=None), "the loop is too large for the MILP, so the search decided" * (
         obstacle is None
     )
-
-
-def _first_try(settings: Settings) -> Settings:
-    given = settings.resources
-    seconds, work = _ENCLOSING_SHARE * max(given.seconds_left(), 0), min(given.work_left, _ENCLOSING_WORK)
-    return replace(settings, resources=replace(given, time_limit=seconds, work_left=work))
 
 
 def _enclosed(loop: Loop, requirement: Requirement, settings: Settings, horizon: int) -> Outcome:

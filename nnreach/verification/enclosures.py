@@ -12,18 +12,21 @@ from ..errors import UndecidedError
 from ..loop.loop import Loop
 from ..loop.taping import Member, Tested, members_of_loop
 from ..plants import names_of
+from ..search import clock
 from ..search.enclosing import run as status
 from ..search.enclosing.jobs import Failure, Found, Part, Question
 from ..search.scheduler import Resources, explore
 from ..sets.conditions import Finding
 from ..sets.regions import Halfspaces
+from ..support.threads import one_thread
 from .falsification import Falsifier, Violation
 from .outcome import Outcome
 from .requirement import Requirement, tested_regions, watched
 from .verdicts import Settings, verdict_of
 
-_FIRST_WORK, _FIRST_RUNS, _MOST_RUNS = 4 * 10**8, 512, 2**16
+_FIRST_WORK, _FIRST_RUNS, _MOST_RUNS = 4 * 10**8, 256, 2**16
 _GROWTH = 4
+_FALSIFYING_SHARE, _LEAST_SECONDS = 0.15, 0.5
 _AFTERWORK = 2 * 10**9  # once a part is beyond proof, for a counterexample and for the share that can be proved
 _AFTERDEPTH = 10
 _MOST_FAILED_REPLAYS = 8
@@ -86,16 +89,24 @@ def decide_by_enclosures(loop: Loop, requirement: Requirement, settings: Setting
 
 def _searched(member: Member, tally: _Tally, resources: Resources) -> list[Part]:
     """Returns the parts that are still open."""
-    parts, work, runs = member.job.roots, _FIRST_WORK, _FIRST_RUNS
+    parts, work, runs, credit = member.job.roots, _FIRST_WORK, _FIRST_RUNS, 0.0
     try:
         while True:
             was_stuck, tally.replays = bool(tally.failures), 0
             tally.pause = tally.work + (min(work, _AFTERWORK) if was_stuck else work)
+            began = clock.now()
             parts = explore(member.job, parts, tally, resources)
+            credit += _FALSIFYING_SHARE * (clock.now() - began)
             resisting = [*parts, *(failure.part for failure in tally.failures)]
             if tally.violation or not resisting or resources.seconds_left() <= 0:
                 return parts
-            tally.violation = tally.falsifier.search([*resisting, *member.job.roots * (1 + len(resisting) // 2)], runs)
+            if credit > 0 or tally.failures:
+                began, seconds = clock.now(), max(credit, _LEAST_SECONDS * bool(tally.failures))
+                with one_thread():
+                    tally.violation = tally.falsifier.search(
+                        [*resisting, *member.job.roots * (1 + len(resisting) // 2)], runs, seconds
+                    )
+                credit -= clock.now() - began
             if tally.violation or (tally.failures and runs >= _MOST_RUNS // _GROWTH**2):
                 return parts
             work, runs = work * _GROWTH, min(runs * _GROWTH, _MOST_RUNS)

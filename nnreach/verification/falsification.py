@@ -25,7 +25,7 @@ from .verdicts import named_counterexample
 
 _GENERATIONS = 6
 _PARENTS = 16
-_BATCH_NUMBERS = 2**21
+_BATCH_NUMBERS = 2**19
 _REPLAYS = 3
 
 
@@ -52,6 +52,7 @@ class Falsifier:
     ) -> None:
         self._loop, self._requirement, self._member, self._resources = loop, requirement, member, resources
         self._last, self._horizon = int(requirement.last), max(horizon, int(requirement.last))
+        self._between = requirement.first if requirement.between_samples else math.inf
         self._random = np.random.default_rng(0)
 
     def _runs(self, attempt: Attempt) -> Runs:
@@ -80,13 +81,14 @@ class Falsifier:
         return -best[0] if once else best[0], best[1]
 
     def _slacks(self, attempt: Attempt) -> Array:
-        between, job = self._requirement.between_samples, self._member.job
+        job = self._member.job
         with np.errstate(invalid="ignore"):
-            found = self._course(samples(self._loop, self._runs(attempt), self._last, between, 1e-4))[0]
+            found = self._course(samples(self._loop, self._runs(attempt), self._last, self._between, 1e-4))[0]
         return np.where(np.all(job.rows @ attempt.factors <= job.sides[:, None], axis=0), found, np.inf)
 
-    def search(self, parts: Sequence[Part], count: int) -> Violation | None:
-        """Sample the parts that resist proof, then breed the worst runs."""
+    def search(self, parts: Sequence[Part], count: int, seconds: float) -> Violation | None:
+        """Sample the parts that resist proof, then breed the worst runs; no new batch starts after ``seconds``."""
+        patience = Resources(seconds)
         random, boxes = self._random, np.array([[part.lower, part.upper] for part in parts])
         drawn = sum(source.dim for source in self._loop.draws.values()) * (self._horizon + 1)
         batch = max(8 * _PARENTS, min(count, _BATCH_NUMBERS // (drawn + self._loop.step.neurons + 8)))
@@ -104,7 +106,7 @@ class Falsifier:
             least = np.append(least, self._slacks(attempt))
             order = np.argsort(least)[:_PARENTS]
             best, least = Attempt(np.hstack([best.factors, attempt.factors]), draws).chosen(order), least[order]
-            if least[0] < 0:
+            if least[0] < 0 or patience.seconds_left() <= 0:
                 break
         replays = (self.replay(best.chosen([index])) for index in range(_REPLAYS) if least[index] <= 0)
         return next(filter(None, replays), None)
@@ -157,7 +159,7 @@ class Falsifier:
 
     def _violation(self, attempt: Attempt, lower: float, upper: float, time: float) -> Violation:
         loop, runs, requirement = self._loop, self._runs(attempt), self._requirement
-        course = list(samples(loop, runs, self._horizon, requirement.between_samples, 1e-10))
+        course = list(samples(loop, runs, self._horizon, self._between))
         with np.errstate(invalid="ignore"):
             (slack,), (when,) = self._course(course)
         slack, when = (max(slack, lower), when) if -math.inf < slack <= upper else (upper, time)

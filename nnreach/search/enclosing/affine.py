@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..lanes import (
+    Pointer,
     absolute,
     add_scaled,
     at,
@@ -15,7 +16,6 @@ from ..lanes import (
     fused,
     kernel,
     load,
-    padded,
     spread,
     store,
 )
@@ -64,77 +64,110 @@ def linear(tape: Tape, memory: Memory, instruction: Any) -> None:
 
 
 @kernel
-def _multiply(tape: Tape, memory: Memory, instruction: Any, count: int, common: int, width: int) -> None:
-    """The product with the ``count`` live sources whose forms have the ``common`` width, a tile of rows at a time."""
-    targets, live = at(memory.forms, memory.counts[USED]), memory.live
-    weights = at(tape.weights, instruction.code)
-    for row in range(0, instruction.size, TILE):
-        tile = at(weights, row)
-        for start in range(0, common, LANES):
-            first = second = third = fourth = spread(0.0)
-            source, target = at(memory.forms, start), at(targets, row * width + start)
-            for position in range(0, 2 * count, 2):
-                value, weight = load(source, live[position]), at(tile, live[position + 1])
-                first, second = fused(spread(weight[0]), value, first), fused(spread(weight[1]), value, second)
-                third, fourth = fused(spread(weight[2]), value, third), fused(spread(weight[3]), value, fourth)
-            store(target, 0, first)
-            store(target, width, second)
-            store(target, 2 * width, third)
-            store(target, 3 * width, fourth)
-        for index in range(TILE):
-            clear(at(targets, (row + index) * width + common), width - common)
-    memory.counts[WORK] += instruction.size * (count * (common + 8) // 4 + 3 * width + 40)
+def _multiply(memory: Memory, weights: Pointer, targets: Pointer, count: int, common: int, width: int) -> None:
+    """A tile of rows: the product with the ``count`` live sources whose forms have the ``common`` width."""
+    live = memory.live
+    for start in range(0, common, LANES):
+        first = second = third = fourth = spread(0.0)
+        source, target = at(memory.forms, start), at(targets, start)
+        for position in range(0, 2 * count, 2):
+            value, weight = load(source, live[position]), at(weights, live[position + 1])
+            first, second = fused(spread(weight[0]), value, first), fused(spread(weight[1]), value, second)
+            third, fourth = fused(spread(weight[2]), value, third), fused(spread(weight[3]), value, fourth)
+        store(target, 0, first)
+        store(target, width, second)
+        store(target, 2 * width, third)
+        store(target, 3 * width, fourth)
+    for row in range(TILE):
+        clear(at(targets, row * width + common), width - common)
+
+
+@kernel
+def _add_symbols(weights: Pointer, targets: Pointer, gaps: Pointer, owners: Pointer, count: int, width: int) -> None:
+    """A tile of rows: each source's own symbol has a column to itself, so it costs one product a row."""
+    first, second, third, fourth = targets, at(targets, width), at(targets, 2 * width), at(targets, 3 * width)
+    for index in range(count):
+        gap, column, weight = gaps[index], owners[2 * index], at(weights, owners[2 * index + 1])
+        first[column] += weight[0] * gap
+        second[column] += weight[1] * gap
+        third[column] += weight[2] * gap
+        fourth[column] += weight[3] * gap
+
+
+@kernel
+def _interval(tape: Tape, memory: Memory, instruction: Any, weights: Pointer) -> tuple[float, float]:
+    low = high = weights[0]
+    sizes = abs(low)
+    for index in range(instruction.count):
+        source, weight = memory.slots[tape.sources[instruction.first + index]], weights[(index + 1) * LANES]
+        low += min(weight * source.low, weight * source.high)
+        high += max(weight * source.low, weight * source.high)
+        sizes += abs(weight) * max(-source.low, source.high)
+    slop = inflated((instruction.count + 6) * UNIT * sizes, 0)
+    return low - slop, high + slop
 
 
 @kernel
 def dense(tape: Tape, memory: Memory, instruction: Any) -> None:
-    sources, size, height = at(tape.sources, instruction.first), instruction.size, padded(instruction.size)
-    centres, errors, bias = memory.sums, at(memory.sums, memory.widest), at(tape.weights, instruction.code)
-    relative, common, width, count = (instruction.count + 6) * UNIT, 0, 0, 0
-    marks = memory.slots[instruction.target]
+    sources, size, total = at(tape.sources, instruction.first), instruction.size, instruction.count
+    relative, common, width, marks = (total + 6) * UNIT, np.int64(0), np.int64(0), memory.slots[instruction.target]
     set_constant(marks, 0.0)
-    for index in range(instruction.count):
+    for index in range(total):
         source = memory.slots[sources[index]]
         common, width = max(common, source.width), max(width, full_width(source))
         inherit(marks, source)
     pending, fault = marks.pending, marks.fault
-    for start in range(0, height, LANES):
-        store(centres, start, load(bias, start))
-        store(errors, start, fused(absolute(load(bias, start)), spread(relative), spread(0.0)))
-    for index in range(instruction.count):
-        source, column = memory.slots[sources[index]], at(bias, (index + 1) * height)
-        passed = source.error + relative * (abs(source.centre) + source.size)
-        for start in range(0, height if passed != 0 else 0, LANES):  # neurons that are off cost nothing
-            weights = load(column, start)
-            store(centres, start, fused(weights, spread(source.centre), load(centres, start)))
-            store(errors, start, fused(absolute(weights), spread(passed + TINY), load(errors, start)))
-        if source.width == common > 0:
-            memory.live[2 * count], memory.live[2 * count + 1] = source.offset, (index + 1) * height
-            count += 1
-    _multiply(tape, memory, instruction, np.int64(count), np.int64(common), np.int64(width))
-    targets = at(memory.forms, memory.counts[USED])
-    for index in range(instruction.count):
-        source, column = memory.slots[sources[index]], at(bias, (index + 1) * height)
-        for row in range(size if 0 < source.width < common else 0):
-            add_scaled(at(targets, row * width), column[row], form_at(memory, source), source.width)
-        own, gap = at(targets, source.own), source.gap
-        for row in range(size if gap != 0 else 0):
-            own[row * width] += column[row] * gap
-    for row in range(size):
-        target = memory.slots[instruction.target + row]
-        set_constant(target, centres[row])
-        target.error, target.offset, target.width = errors[row] * (1 + relative), memory.counts[USED], width
-        target.pending, target.fault = pending, fault
-        memory.counts[USED] += width
-        low, high, sizes = (
-            (bias[row], bias[row], abs(bias[row])) if size <= _BOUNDED_ROWS else (-math.inf, math.inf, 0.0)
+    # Neurons that are off are in none of these lists, and cost nothing.
+    values, passed, gaps, results = (
+        memory.sums,
+        at(memory.sums, memory.widest),
+        at(memory.sums, 2 * memory.widest),
+        memory.projection,
+    )
+    owners, nonzero, narrower = at(memory.live, 2 * total), at(memory.live, 4 * total), at(memory.live, 5 * total)
+    wide = symbols = on = others = np.int64(0)
+    for index in range(total):
+        source, place = memory.slots[sources[index]], (index + 1) * LANES
+        values[on], nonzero[on] = source.centre, place
+        passed[on] = source.error + relative * (abs(source.centre) + source.size) + TINY
+        memory.live[2 * wide], memory.live[2 * wide + 1], narrower[others] = source.offset, place, index
+        gaps[symbols], owners[2 * symbols], owners[2 * symbols + 1] = source.gap, source.own, place
+        on, symbols = on + (source.centre != 0 or source.size + source.error != 0), symbols + (source.gap != 0)
+        wide, others = wide + (source.width == common > 0), others + (0 < source.width < common)
+    for first in range(0, size, LANES):
+        weights, targets = (
+            at(tape.weights, instruction.code + first * (total + 1)),
+            at(memory.forms, memory.counts[USED]),
         )
-        for index in range(instruction.count if size <= _BOUNDED_ROWS else 0):
-            source, weight = memory.slots[sources[index]], bias[(index + 1) * height + row]
-            low, high = (
-                low + min(weight * source.low, weight * source.high),
-                high + max(weight * source.low, weight * source.high),
+        centres, errors = load(weights, 0), fused(absolute(load(weights, 0)), spread(relative), spread(0.0))
+        for index in range(on):
+            column = load(weights, nonzero[index])
+            centres, errors = (
+                fused(column, spread(values[index]), centres),
+                fused(absolute(column), spread(passed[index]), errors),
             )
-            sizes += abs(weight) * max(-source.low, source.high)
-        slop = inflated(relative * sizes, 0)
-        finish(memory, target, low - slop, high + slop)
+        store(results, 0, centres)
+        store(results, LANES, errors)
+        for row in range(0, min(LANES, size - first), TILE):
+            _multiply(memory, at(weights, row), at(targets, row * width), wide, common, width)
+            _add_symbols(at(weights, row), at(targets, row * width), gaps, owners, symbols, width)
+        for row in range(min(LANES, size - first)):
+            for index in range(others):
+                source, weight = memory.slots[sources[narrower[index]]], weights[(narrower[index] + 1) * LANES + row]
+                add_scaled(at(targets, row * width), weight, form_at(memory, source), source.width)
+            target = memory.slots[instruction.target + first + row]
+            set_constant(target, results[row])
+            target.error, target.offset, target.width = (
+                results[LANES + row] * (1 + relative),
+                memory.counts[USED],
+                width,
+            )
+            target.pending, target.fault = pending, fault
+            memory.counts[USED] += width
+            low, high = (
+                _interval(tape, memory, instruction, at(weights, row))
+                if size <= _BOUNDED_ROWS
+                else (-math.inf, math.inf)
+            )
+            finish(memory, target, low, high)
+    memory.counts[WORK] += size * (wide * common // 8 + on // 4 + symbols + width + 30)

@@ -125,19 +125,21 @@ def _find_tube(tape: Tape, memory: Memory, step: float) -> bool:
         for row in range(tape.flowing):
             room[row] = 1.05 * step * (_pull(memory, row, sizes) + 1.5 * gap[row]) + TINY
             room[row] += 0.6 * step * step * abs(dot(_matrix_row(memory, _SLOPES, row), velocity, memory.row_width))
-            room[row] += 4 * UNIT * step * abs(velocity[row])
+            room[row] += 1e-9 * step * abs(velocity[row])
             sizes[row] = radius[row] + step / 2 * abs(velocity[row]) + room[row]
-    for _ in range(_ATTEMPTS):
+    for attempt in range(_ATTEMPTS + tape.flowing):
         _set_tube(tape, memory, step, True)
         if not _linearise(tape, memory):
             break
-        inside = True
+        inside, far = True, False
         for row in range(tape.flowing):  # in the tube, the rate is within so much of the velocity
             stray = abs(rate[row] - velocity[row]) + _pull(memory, row, memory.extent) + gap[row]
             sizes[row] = inflated(step * (stray + 2 * UNIT * abs(velocity[row])), memory.row_width) * (1 + 1e-6)
-            inside = inside and sizes[row] < room[row]
+            inside, far = inside and sizes[row] < room[row], far or sizes[row] > 100 * room[row]
         if inside:
             return True
+        if attempt + 1 >= _ATTEMPTS and not far:  # rows that start at rest find their scale one after the other
+            break
         for row in range(tape.flowing):
             room[row] = max(room[row], 1.3 * sizes[row])
     _set_tube(tape, memory, step, False)
@@ -193,11 +195,14 @@ def _sum_series(tape: Tape, memory: Memory, step: float) -> None:
         error[row] = inflated(error[row] + step * (gap[row] + rounding * terms), width)
         multiple = max(multiple, error[row] / (room[row] - inflated(step * _pull(memory, row, room), width)))
     set_scaled(sizes, multiple * (1 + 1e-6), room, memory.row_width)
-    for round_ in range(3):  # after the first round it grows at most linearly in time, so half of it acts
+    for round_ in range(_MOST_ORDER):  # after the first round it grows at most linearly in time, so half of it acts
+        later, settled = _vector(memory, _SECOND_SCRATCH), round_ > 0
         for row in range(flowing):
-            _vector(memory, _SECOND_SCRATCH)[row] = error[row] + step * _pull(memory, row, sizes) / (2 if round_ else 1)
-        for row in range(flowing):
-            sizes[row] = inflated(_vector(memory, _SECOND_SCRATCH)[row], width)
+            later[row] = inflated(error[row] + step * _pull(memory, row, sizes) / (2 if round_ else 1), width)
+            settled = settled and later[row] >= 0.95 * sizes[row]
+        set_scaled(sizes, 1.0, later, memory.row_width)
+        if settled:
+            break
     for row in range(flowing):
         error[row], bend[row] = sizes[row], inflated(bend[row] + 2 * sizes[row], order * width)
 

@@ -18,6 +18,7 @@ from .tape import ELEMENTWISE, Tape
 
 _ROUNDS = 8
 _CLOSE = 0.02  # of the gap, that the tangent may add to it
+_STRAIGHT = 1e-4
 _FAR_PHASE = 1e7  # beyond this, the breaks of a periodic function are not known well enough
 _INSIDE = 1e-300  # moves off a kink at zero, to take the derivative on one side
 
@@ -79,8 +80,10 @@ def _distances(
         width, here, there = right - left, value - slope * (left - low), later - slope * (right - low)
         least, most = min(least, there), max(most, there)
         a, b, rise_a, rise_b = left, right, rate - slope, later_rate - slope
-        steepest, point, rise, middle = min(abs(rate), abs(later_rate)), left, 0.0, here
-        for round_ in range(_ROUNDS if (rise_a < 0 < rise_b) or (rise_b < 0 < rise_a) else 0):
+        steepest, point, middle = min(abs(rate), abs(later_rate)), left, here
+        turns = (rise_a < 0 < rise_b) or (rise_b < 0 < rise_a)
+        rise = rise_a * turns  # on a nearly straight piece, the tangent at its end will do
+        for round_ in range(_ROUNDS if turns and abs(rise) > _STRAIGHT * abs(slope) else 0):
             share = rise_a / (rise_a - rise_b)
             point = min(max(a + (b - a) * (share if 0.1 < share < 0.9 and round_ % 3 < 2 else 0.5), a), b)
             middle, steepest = _evaluate(code, point, parameter)
@@ -132,7 +135,7 @@ def enclose(
             below, above = min(first, last), max(first, last)
             below -= function.accuracy * abs(below) + TINY * (low != 0 or first != 0)
             above += function.accuracy * abs(above) + TINY * (high != 0 or last != 0)
-            if function.monotone > 0 and _evaluate(code, 0.0, parameter)[0] == 0:  # then it keeps the sign
+            if function.keeps_sign:
                 below, above = max(below, 0.0) if low >= 0 else below, min(above, 0.0) if high <= 0 else above
         else:
             below, above = _distances(tape, code, parameter, low, high, 0.0, ends)

@@ -21,6 +21,7 @@ from .tape import Tape, TapeWriter
 MOST_FINENESS = 14
 _FINEST = 20  # a point's flow may take 2^20 steps a period, which is what stiffness can ask for
 _MOST_SYMBOLS = 1024
+_HASTY_DEPTH, _EAGER_SPLITS = 40, 32
 _THINNEST = 2.0**-44  # of the initial set's width
 _EFFORT_ADVANTAGE = 2.0  # doubling the effort removes half of its blame, and halving a factor less
 
@@ -51,6 +52,7 @@ class Part:
     finest: int = 6
     cases: tuple[tuple[int, int], ...] = ()
     depth: int = 0
+    patient: bool = False
 
     def __len__(self) -> int:
         return self.depth
@@ -110,7 +112,11 @@ class EnclosingJob:
 
     def examine(self, memory: Memory, part: Part, proving: bool) -> int:
         memory.lower[: self.factors], memory.upper[: self.factors] = part.lower, part.upper
-        memory.options[names.PROVING : names.DRAW_STRIDE] = proving, part.fineness, part.finest, part.symbols
+        # Where one switch had to be split the next will too, most likely; but now and then try enclosing both sides,
+        # and always where draws can take either side from anywhere.
+        manner = names.EAGERLY if len(part.cases) % _EAGER_SPLITS and not self.draws.generators.size else names.HASTILY
+        manner = proving * (names.PATIENTLY if part.patient or part.depth - len(part.cases) > _HASTY_DEPTH else manner)
+        memory.options[names.PROVING : names.DRAW_STRIDE] = manner, part.fineness, part.finest, part.symbols
         for key, side in part.cases:
             memory.forced[key] = side
         outcome: int = run_cell(self.tape, memory)
@@ -170,7 +176,7 @@ class EnclosingJob:
         if key >= 0 and (switch > best or not best):
             return [replace(part, cases=(*part.cases, (key, side)), depth=part.depth + 1) for side in (1, 2)]
         if time > best and time >= reduction:
-            fineness = min(part.fineness + 1 + (time > 8 * best), MOST_FINENESS)
+            fineness = min(part.fineness + 1 + int(time > 8 * best), MOST_FINENESS)
             return [replace(part, fineness=fineness, finest=max(part.finest, fineness + 3))]
         if reduction > best:
             return [replace(part, symbols=min(2 * part.symbols, _MOST_SYMBOLS))]
@@ -221,10 +227,12 @@ class EnclosingJob:
         """Try the worst-looking point of a part where that may tell more, and divide the part."""
         part, outcome = failure.part, failure.status
         following = self.divided(memory, part)
+        if outcome == status.BURST and not following:
+            return [replace(part, patient=True)], failure
         looks_real = outcome == status.FAILED and memory.results[names.LINEAR_SLACK] < 0
-        if looks_real and len(following) != 1 and part.depth % 2 == 0:
+        if looks_real and len(following) != 1 and part.depth % 3 == 0:
             lean = np.sign(memory.corner[: self.factors])
-        elif outcome == status.NO_FLOW or not following or (len(following) > 1 and part.depth % 4 == 1):
+        elif outcome == status.NO_FLOW or not following or (len(following) > 1 and part.depth % 16 == 15):
             lean = np.zeros(self.factors)
         else:
             return following, failure

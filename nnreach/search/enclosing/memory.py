@@ -24,6 +24,8 @@ BUCKETS = 8  # into which a period is divided for figures
 # Counts. PENDING is a switch that was not decided, as 1 + step x switches + its number. FAULT is 1 + an instruction.
 USED, LOCAL, ROWS, COLUMNS, WORK, STEP, PENDING, FAULT, DEEPEST, EXCLUDED = range(10)
 # Options. A period has at least 2^FINENESS flow steps and at most 2^FINEST.
+# A proof gives up late; or when its enclosure bursts; or also at the first open switch. With PROVING 0 it is a trace.
+PATIENTLY, HASTILY, EAGERLY = 1, 2, 3
 FIRST, LAST, ONCE, AVOIDS, PROVING, FINENESS, FINEST, SYMBOLS, DRAW_STRIDE, SPREAD, RECORDED = range(11)
 # Results: bounds on the requirement's slack, the time of the upper one, and the slack without the symbols.
 LOWER, UPPER, TIME, LINEAR_SLACK = range(4)
@@ -57,6 +59,7 @@ class Memory(NamedTuple):
     reach: Floats  # (factors)
     forced: Bytes  # (steps + 1, switches): 1 or 2 where the branch takes a switch as off or on
     blame: Floats  # (share_width)
+    travelled: Floats  # (2, row_width): the least and the most of each row so far, without its symbols
     corner: Floats  # (factors): where the slack looks least
     centre: Floats  # (row_width)
     box: Floats  # (row_width)
@@ -75,7 +78,7 @@ class Memory(NamedTuple):
     culprits: Floats  # (share_width): the shares of the slot that was last projected
     sums: Floats  # (8, widest): room for any step's intermediate vectors
     widest: int
-    live: Integers  # (2 x slots)
+    live: Integers  # (6 x slots): lists of the sources of a dense layer
     matrices: Floats  # (6, row_width, row_width + LANES): room for the flow and for reduction
     vectors: Floats  # (18, row_width + LANES)
     row_shares: Floats  # (2, row_width, share_width): of each row's box, and of its rate's gap
@@ -103,11 +106,11 @@ def new_memory(writer: TapeWriter, factors: int, most_symbols: int, spread: int,
     return Memory(
         factors, stride, share_width, row_width, most_local,
         np.zeros(10, np.int64), np.zeros(11, np.int64), np.zeros(4), stop,
-        lower, upper, origin, reach, np.zeros(0, np.uint8), blame, corner,
+        lower, upper, origin, reach, np.zeros(0, np.uint8), blame, np.zeros(2 * row_width), corner,
         centre, box, low, high, np.empty(rows * stride), np.empty(rows * stride), np.empty(stride * share_width),
         inherited, np.empty(writer.slots + 1, SLOT), forms, np.ones(most_local), np.ones(most_local),
         np.empty(most_local * share_width), np.empty(stride), culprits, np.empty(8 * widest), widest,
-        np.empty(2 * writer.slots + 2, np.int64), np.zeros(6 * row_width * (row_width + LANES)),
+        np.empty(6 * writer.slots + 2, np.int64), np.zeros(6 * row_width * (row_width + LANES)),
         np.zeros(18 * (row_width + LANES)), np.zeros(2 * row_width * share_width),
         none, none, none, none, none, none, 0,
     )  # fmt: skip

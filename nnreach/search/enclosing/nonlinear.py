@@ -9,6 +9,8 @@ import numpy as np
 
 from ...graph.operations import RELU
 from ..lanes import (
+    absolute_sum,
+    add_scaled,
     at,
     clear,
     kernel,
@@ -17,6 +19,7 @@ from ..lanes import (
 )
 from .functions import enclose
 from .memory import (
+    COLUMNS,
     EXCLUDED,
     LOCAL,
     ROWS,
@@ -45,6 +48,7 @@ from .tape import ELEMENTWISE, LINEAR, Tape
 
 _RELU = ELEMENTWISE.index(RELU)
 _OFF, _ON = 1, 2
+_BLUR = 0.25
 
 
 @kernel
@@ -141,6 +145,21 @@ def _assume(tape: Tape, memory: Memory, number: int, sign: float) -> None:
 
 
 @kernel
+def _is_sharp(memory: Memory, slot: Any) -> bool:
+    """Whether a comparison is worth a split now. Where gaps blur it, both sides keep nearly the whole cell."""
+    radius, gaps, direct, blurred = project(memory, slot), memory.sums, 0.0, 0.0
+    clear(gaps, memory.share_width)
+    add_shares(memory, slot, gaps)
+    for column in range(memory.factors + 1, memory.counts[COLUMNS]):
+        add_scaled(
+            gaps, abs(memory.projection[column]), at(memory.shares, column * memory.share_width), memory.share_width
+        )
+    for factor in range(memory.factors):
+        direct, blurred = direct + abs(memory.projection[factor]), blurred + gaps[factor]
+    return blurred <= _BLUR * max(direct, radius - blurred)
+
+
+@kernel
 def switch(tape: Tape, memory: Memory, number: int) -> None:
     """1 where the operand is at least zero, else 0. A branch of the search may have settled which."""
     instruction = tape.instructions[number]
@@ -162,9 +181,11 @@ def switch(tape: Tape, memory: Memory, number: int) -> None:
         _assume(tape, memory, number, 1.0 if forced == _ON else -1.0)
     else:
         target.centre, target.pending = 0.5, source.pending or (key + 1) * (instruction.code >= 0)
-        if target.pending != 0:
+        if target.pending != 0 and _is_sharp(memory, source):
             clear(memory.culprits, memory.share_width)
             memory.culprits[memory.factors + SWITCH_SHARE] = 1.0
+        shares = absolute_sum(memory.culprits, memory.share_width) + TINY
+        set_scaled(memory.culprits, 1 / shares, memory.culprits, memory.share_width)
         add_gap(memory, target, 0.5)
         finish(memory, target, 0.0, 1.0)
 

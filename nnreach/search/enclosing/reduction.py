@@ -34,7 +34,7 @@ from .slots import (
 
 _SWEEPS = 4
 _BISECTIONS = 14
-_BLAMED = 0.25  # of a boxed symbol's shares, that pass to reduction itself
+_BLAMED = 0.1  # of a boxed symbol's shares, that pass to reduction itself
 
 
 @kernel

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from ..lanes import (
+    absolute_sum,
     add_scaled,
     at,
     clear,
@@ -22,9 +23,11 @@ from .memory import (
     BUCKETS,
     COLUMNS,
     DEEPEST,
+    EAGERLY,
     EXCLUDED,
     FAULT,
     FIRST,
+    HASTILY,
     LAST,
     LINEAR_SLACK,
     LOWER,
@@ -46,7 +49,7 @@ from .stages import are_defined, commit, radius_of, run_stage
 from .tape import Tape
 from .watching import is_met, is_settled, watch_sample
 
-FINISHED, FAILED, EMPTY, NARROWED, UNDEFINED, NO_FLOW, STOPPED = range(7)
+FINISHED, FAILED, EMPTY, NARROWED, UNDEFINED, NO_FLOW, STOPPED, BURST = range(8)
 
 _WORTH_RESTARTING = 0.6  # of a factor's width, that is left after the cuts
 
@@ -105,6 +108,24 @@ def _blame_state(memory: Memory) -> None:
 
 
 @kernel
+def _has_burst(memory: Memory) -> bool:
+    """Whether a row's errors have outgrown all the way that it has come. Going on would be slow, and in vain."""
+    least, most, burst = memory.travelled, at(memory.travelled, memory.row_width), False
+    blameable = absolute_sum(memory.inherited, memory.share_width)  # what draws add is real
+    for row in range(memory.counts[ROWS]):
+        own, reach = row_of(memory, row), 0.0
+        for factor in range(memory.factors):
+            reach += abs(own[factor])
+        low, high = memory.centre[row] - reach, memory.centre[row] + reach
+        if memory.counts[STEP] == 0:
+            least[row], most[row] = low, high
+        elif least[row] < most[row]:  # a row that starts from a point has no scale of its own
+            least[row], most[row] = min(least[row], low), max(most[row], high)
+            burst = burst or (radius_of(memory, row) - reach) * blameable > most[row] - least[row]
+    return burst or (memory.options[PROVING] == EAGERLY and memory.counts[PENDING] > 0)
+
+
+@kernel
 def _sample(tape: Tape, memory: Memory) -> int:
     """Take one step. FINISHED means that all went well."""
     step, options, own = memory.counts[STEP], memory.options, tape.stages[stage.STEP]
@@ -141,7 +162,10 @@ def run_cell(tape: Tape, memory: Memory) -> int:
     for step in range(memory.options[LAST] + 1):
         memory.counts[STEP] = step
         _record(memory)
-        status = _sample(tape, memory)
+        hopeless = memory.options[PROVING] >= HASTILY and _has_burst(memory)
+        if hopeless:
+            clear(memory.blame, memory.share_width)
+        status = BURST if hopeless else _sample(tape, memory)
         if memory.stop[0]:
             return STOPPED
         if status != FINISHED:

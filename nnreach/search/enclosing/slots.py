@@ -27,6 +27,8 @@ from .memory import (
 )
 from .rounded import TINY, UNIT, inflated, product_error, sum_down, sum_error, sum_up
 
+_NEGLIGIBLE = 1e-6  # a gap below this share of its slot is not worth a symbol
+
 
 @inlined
 def form_at(memory: Memory, slot: Any) -> Pointer:
@@ -162,7 +164,7 @@ def add_shares(memory: Memory, slot: Any, total: Pointer) -> float:
 def add_gap(memory: Memory, slot: Any, gap: float) -> None:
     """Give a slot a symbol of its own, for which the culprits are to blame."""
     column = memory.counts[LOCAL]
-    if gap <= slot.error or column + LANES >= memory.most_local:
+    if gap <= slot.error + _NEGLIGIBLE * slot.size or column + LANES >= memory.most_local:
         slot.error += gap
         return
     slot.own, slot.gap, slot.error = column, inflated(gap + slot.error, 64), 0.0

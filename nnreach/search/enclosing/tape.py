@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -30,7 +31,7 @@ def _record(integers: str, floats: str = "") -> np.dtype[Any]:
 # operation of a UNARY, the number of a SWITCH, or where the weights of a LINEAR or a DENSE begin.
 INSTRUCTION = _record("kind target size first count code", "parameter")
 STAGE = _record("first last outputs carried watched draws")
-FUNCTION = _record("first_break breaks monotone", "period pole least most lowest highest accuracy")
+FUNCTION = _record("first_break breaks monotone keeps_sign", "period pole least most lowest highest accuracy")
 
 
 class Tape(NamedTuple):
@@ -41,7 +42,7 @@ class Tape(NamedTuple):
 
     instructions: Records  # of INSTRUCTION
     sources: Integers  # slots
-    weights: Floats  # a LINEAR has its bias and then its weights; a DENSE its bias and then each source's column
+    weights: Floats  # a LINEAR has its bias and then its weights; so has each LANES rows of a DENSE
     stages: Records  # (5) of STAGE
     functions: Records  # (ELEMENTWISE) of FUNCTION
     breaks: Floats
@@ -52,10 +53,24 @@ class Tape(NamedTuple):
     dt: float
 
 
+def _keeps_sign(operation: Any) -> bool:
+    return operation.monotone > 0 and math.isnan(operation.pole) and operation.value(0.0, 1.0) == 0
+
+
 def _functions() -> tuple[Records, Floats]:
     starts = itertools.accumulate((len(each.breaks) for each in ELEMENTWISE), initial=0)
     rows = [
-        (start, len(own.breaks), own.monotone, own.period, own.pole, *own.domain, *own.values, own.accuracy)
+        (
+            start,
+            len(own.breaks),
+            own.monotone,
+            _keeps_sign(own),
+            own.period,
+            own.pole,
+            *own.domain,
+            *own.values,
+            own.accuracy,
+        )
         for start, own in zip(starts, ELEMENTWISE, strict=False)
     ]
     return np.array(rows, FUNCTION), np.array([point for each in ELEMENTWISE for point in each.breaks])
@@ -129,6 +144,7 @@ class TapeWriter:
     ) -> list[int]:
         self._instructions.append((kind, self._next_slot, size, len(self._sources), len(sources), code, parameter))
         self._sources += sources
+        self.slots = max(self.slots, len(sources))
         self._new_symbols += size * (kind > DENSE)
         self.nodes.append(node)
         return self._new_slots(size)
@@ -156,7 +172,16 @@ class TapeWriter:
             if matrix is not None and np.count_nonzero(matrix) > max(_DENSE_ENTRIES, _DENSE_SHARE * matrix.size):
                 packed = np.zeros((1 + len(slots), -(-node.size // LANES) * LANES))
                 packed[0, : node.size], packed[1:, : node.size], bias = bias, matrix.T, 0 * bias
-                slots, matrix = self._emit(node, DENSE, node.size, slots, self._stored(packed.ravel())), None
+                slots, matrix = (
+                    self._emit(
+                        node,
+                        DENSE,
+                        node.size,
+                        slots,
+                        self._stored(packed.reshape(len(packed), -1, LANES).swapaxes(0, 1).ravel()),
+                    ),
+                    None,
+                )
                 if len(operands) == 1:
                     return slots
             if matrix is None:

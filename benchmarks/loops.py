@@ -1,0 +1,86 @@
+"""Time verdicts on one core beside the thousand simulated runs that an engineer would do in place of a proof."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import re
+import runpy
+import shlex
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from measuring import in_a_process, peak_megabytes, timed
+
+
+def measure(path: str, simulator: str, seconds: str) -> None:
+    """One problem, in a process of its own."""
+    os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
+    import nnreach as nr
+    from nnreach.cli.main import main
+
+    problem = nr.load_problem(path)
+    problem.verify(time_limit=0.5, workers=1)  # loads the kernels
+    results, elapsed = timed(lambda: problem.verify(time_limit=float(seconds), workers=1))
+    megabytes = peak_megabytes()
+    if simulator:
+        case = runpy.run_path(simulator)["Case"](path)
+        runs = timed(lambda: case.sample(1000))[1]
+    else:
+        runs = timed(lambda: main(["simulate", path, "--runs", "1000"]))[1]
+    verdicts = ", ".join(result.verdict for result in results.values())
+    print(json.dumps({"answer": verdicts, "seconds": elapsed, "megabytes": megabytes, "runs": runs}))
+
+
+def peer_seconds(command: str) -> tuple[float, str]:
+    """The wall time of a peer's command, and its last word on the verdict."""
+    start = time.perf_counter()
+    done = subprocess.run(shlex.split(command), capture_output=True, text=True, check=False)
+    words = re.findall(r"\b(?:[Uu]nsafe|[Ss]afe|[Uu]nknown|Yes|No)\b", done.stdout)
+    return time.perf_counter() - start, words[-1] if words and not done.returncode else f"status {done.returncode}"
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("paths", nargs="*", type=Path, help="problem files (default: benchmarks/loops)")
+    parser.add_argument(
+        "--simulator", default="", metavar="FILE", help="a script whose Case(path).sample(1000) is the baseline"
+    )
+    parser.add_argument(
+        "--peer", type=Path, metavar="FILE.json", help="another tool's command for each problem, by its name"
+    )
+    parser.add_argument("--time-limit", type=float, default=120, metavar="SECONDS")
+    parser.add_argument("--measure", nargs=3, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.measure:
+        measure(*options.measure)
+        return 0
+    commands: dict[str, Any] = json.loads(options.peer.read_text()) if options.peer else {}
+    print(
+        "| problem | verdicts | s | MB | a thousand runs, s | ratio | peer, s | its answer | peer's ratio |\n|"
+        + " --- |" * 9
+    )
+    leads = []
+    for path in options.paths or sorted(Path(__file__).with_name("loops").glob("*.toml")):
+        own = in_a_process("loops.py", "--measure", path, options.simulator, options.time_limit)
+        cells = [path.stem, own["answer"], f"{own['seconds']:.3g}", f"{own['megabytes']:.0f}", f"{own['runs']:.3g}"]
+        cells += [f"{own['seconds'] / own['runs']:.3g}", "", "", ""]
+        if path.stem in commands:
+            seconds, answer = peer_seconds(commands[path.stem])
+            leads.append(seconds / own["seconds"])
+            cells[-3:] = f"{seconds:.3g}", answer, f"{leads[-1]:,.0f}×"
+        print("|", " | ".join(cells), "|", flush=True)
+    if leads:
+        print(
+            f"\nAgainst the peer: {statistics.geometric_mean(leads):,.0f}× in geometric mean, at least {min(leads):,.0f}×"
+        )
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
