@@ -11,7 +11,7 @@ import tempfile
 import time
 import zipfile
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -87,6 +87,11 @@ def cases(folder: Path) -> dict[str, Callable[[], Any]]:
         "a CSV file": partial(nr.load_problem, folder / "p.toml"),
         "a Keras architecture": partial(network, stated_archive(folder / "k.keras", "config.json", b"", 64 * MIB + 1)),
         "a problem file": partial(nr.load_problem, hollow(folder / "big.toml", 8 * MIB)),
+        "a graph's nodes": partial(nr.Network, lambda x: reduce(lambda y, _: np.sin(y), range(20_001), x), 1),
+        "an argmax": partial(nr.Network, lambda x: [np.argmax(x)], 65),
+        "an expression's length": partial(plants.Nonlinear, {"x": "x" + " " * 9998 + "+1"}, ["x"], 1),
+        "an expression's nesting": partial(plants.Nonlinear, {"x": "-" * 101 + "x"}, ["x"], 1),
+        "a delay": partial(nr.Controller, LAW, delay=101),
         "neurons": partial(nr.ReluNetwork, *layers([1, 100_001, 1])),
         "neurons in a file": partial(network, saved(folder / "many.npz", [1, *[8000, 1] * 12, 3989, 1])),
         "a layer": partial(network, saved(folder / "wide.npz", [1, 8193, 1])),

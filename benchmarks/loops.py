@@ -76,9 +76,8 @@ def main() -> int:
             cells[-3:] = f"{seconds:.3g}", answer, f"{leads[-1]:,.0f}×"
         print("|", " | ".join(cells), "|", flush=True)
     if leads:
-        print(
-            f"\nAgainst the peer: {statistics.geometric_mean(leads):,.0f}× in geometric mean, at least {min(leads):,.0f}×"
-        )
+        mean = statistics.geometric_mean(leads)
+        print(f"\nAgainst the peer: {mean:,.0f}× in geometric mean, at least {min(leads):,.0f}×")
     return 0
 
 

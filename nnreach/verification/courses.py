@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from .requirement import Requirement, slacks, watched
 
 def runs_of(loop: Loop, example: Counterexample) -> Runs:
     """What a counterexample draws. What it leaves out, at its last step, is of no account."""
-    given = {
+    given: dict[str, Any] = {
         "varying": np.transpose(list(example.varying.values())),
         "noise": example.noise,
         "disturbance": example.disturbances,

@@ -126,11 +126,15 @@ def verdict_of(finding: Finding, accept_touching: bool) -> Outcome:
     """Only a finished proof gives "holds", and only a replayed witness "violated"."""
     witness = finding.witness
     upper = math.inf if witness is None else witness.slack
-    known = Outcome("unknown", None, "", margin_bounds=(min(finding.lower, upper), upper), proved_share=finding.share)
+    known = Outcome(
+        "unknown", None, "", margin_bounds=(float(min(finding.lower, upper)), float(upper)), proved_share=finding.share
+    )
     if witness is not None and witness.violates:
-        return replace(known, verdict="violated", margin=witness.slack, exact=finding.exact, proved_share=None)
+        return replace(known, verdict="violated", margin=float(witness.slack), exact=finding.exact, proved_share=None)
     if (finding.lower > 0 or finding.closed) and upper > 0 and not finding.reason:
-        return replace(known, verdict="holds", margin=min(finding.lower, upper), exact=finding.exact, proved_share=1.0)
+        return replace(
+            known, verdict="holds", margin=float(min(finding.lower, upper)), exact=finding.exact, proved_share=1.0
+        )
     if accept_touching and finding.touching and not finding.reason and not (witness is not None and witness.outside):
         reason = "holds within tolerance: the inner set touches the outer one's boundary"
         return replace(known, verdict="holds", margin=0.0, within_tolerance=True, reason=reason)

@@ -27,13 +27,15 @@ def test_scikit_learn_and_its_onnx(tmp_path, scaled, outputs):
         assert_computes(nr.load_network(source), model.predict(X))
 
 
-def test_scikit_learn_refusals():
-    for model, named in (
-        (MLPRegressor(activation="tanh", max_iter=1), "tanh"),
-        (MLPClassifier(max_iter=1), "logistic"),
-    ):
-        with pytest.raises(nr.FormatError, match=named):
-            nr.load_network(model.fit(X, X[:, 0] > 0))
+@pytest.mark.parametrize("activation", ["tanh", "logistic"])
+def test_smooth_scikit_learn_models(activation):
+    model = MLPRegressor(activation=activation, max_iter=1).fit(X, X[:, :2])
+    assert_computes(nr.load_network(model), model.predict(X))
+
+
+def test_a_classifier_is_refused():
+    with pytest.raises(nr.FormatError, match="logistic"):
+        nr.load_network(MLPClassifier(max_iter=1).fit(X, X[:, 0] > 0))
 
 
 @pytest.fixture
@@ -61,8 +63,8 @@ def test_a_torch_sequential(torch, mixed):
     assert_computes(nr.load_network(mixed), run(torch, mixed))
     with pytest.raises(nr.FormatError, match="eval"):
         nr.load_network(mixed.train())
-    with pytest.raises(nr.FormatError, match="Tanh"):
-        nr.load_network(torch.nn.Sequential(torch.nn.Linear(3, 2), torch.nn.Tanh()))
+    with pytest.raises(nr.FormatError, match="GRU"):
+        nr.load_network(torch.nn.Sequential(torch.nn.Linear(3, 2), torch.nn.GRU(2, 2)))
 
 
 @pytest.mark.parametrize("batch", [1, 7, None])

@@ -46,7 +46,7 @@ def test_nnet_clips_and_normalises(tmp_path):
     np.testing.assert_allclose(nr.load_network(tmp_path / "m.nnet")(X), expected, atol=1e-12)
 
 
-@pytest.mark.parametrize(("name", "activation"), [("m.mat", "tansig"), ("m.h5", "gelu")])
+@pytest.mark.parametrize(("name", "activation"), [("m.mat", "radbas"), ("m.h5", "sparsemax")])
 def test_other_activations_are_refused_by_name(tmp_path, name, activation):
     WRITERS[name](NET, tmp_path / name, activation)
     with pytest.raises(nr.FormatError, match=activation):

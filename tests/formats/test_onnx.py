@@ -123,11 +123,9 @@ def test_external_data_stays_in_the_models_folder(tmp_path):
 @pytest.mark.parametrize(
     ("step", "named"),
     [
-        (("Tanh", [...]), "Tanh"),
-        (("Softmax", [...]), "Softmax"),
+        (("RandomNormalLike", [...]), "RandomNormalLike"),
+        (("LSTM", [...]), "LSTM"),
         (("Relu", [...], {"threshold": 1.0}), "threshold"),
-        (("Mul", [..., ...]), "Mul"),
-        (("Div", [numbers(4), ...]), "Div"),
         (("Cast", [...], {"to": TensorProto.INT32}), "Cast"),
         (("Dropout", [..., np.float32(0.5), np.True_]), "training_mode"),
         (("BatchNormalization", [..., *numbers(4, 4) ** 2], {"training_mode": 1}), "training_mode"),

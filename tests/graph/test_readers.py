@@ -12,6 +12,7 @@ from nnreach.backends.queries import Queries
 from nnreach.certificates import statement
 from nnreach.graph.graph import Graph, applied
 from nnreach.graph.operations import Operation
+from nnreach.loop.enclosing import Enclosed
 from nnreach.loop.loop import closed_loop
 from nnreach.loop.simulation import simulate
 from nnreach.loop.unrolling import Unrolled
@@ -27,6 +28,7 @@ READERS = {
     "matrices": lambda loop: Queries((own := Unrolled(loop, 1)).recipe(own.shown)).assembly(),
     "legs": lambda loop: legs.prove(loop, STAYS, SEARCH, decide_loop),
     "induction": lambda loop: induction.for_all_time(loop, replace(STAYS, last=math.inf), SEARCH, decide_loop),
+    "enclosures": lambda loop: Enclosed(loop, 2).tubes(),
     "certificates": statement.system,
 }
 

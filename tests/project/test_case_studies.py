@@ -61,3 +61,8 @@ def test_the_crane_study(study, capsys):
     found = study("crane")
     assert found["parked"] and "accepted: True" in capsys.readouterr().out
     assert found["gentle"].verdict == "violated"
+
+
+def test_the_pendulum_study(study, capsys):
+    study("pendulum")
+    assert "Upright after 3 s: Result('holds'" in capsys.readouterr().out

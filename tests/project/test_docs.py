@@ -11,7 +11,7 @@ import pytest
 from support import ROOT
 
 from nnreach.cli.main import parser
-from nnreach.formats import onnx, schema
+from nnreach.formats import onnx_operators, schema
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
@@ -84,4 +84,4 @@ def test_every_option_key_and_operator_is_documented():
     assert [flag for flag in options if f"`{flag}`" not in read("docs/command-line.md")] == []
     keys = {key for table in schema._TABLES.values() for key in table.model_fields}
     assert [key for key in keys if not re.search(rf"`\[*{key}\]*`", read("docs/problem-files.md"))] == []
-    assert [name for name in onnx._OPERATORS if name.split(".")[-1] not in read("docs/network-files.md")] == []
+    assert [name for name in onnx_operators.OPERATORS if name.split(".")[-1] not in read("docs/network-files.md")] == []

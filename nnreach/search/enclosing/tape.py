@@ -187,7 +187,7 @@ class TapeWriter:
             if matrix is None:
                 entries: Iterable[tuple[int, int, float]] = ((index, index, 1.0) for index in range(node.size))
             else:
-                at = matrix.nonzero()
+                at = (matrix if matrix.any() else matrix + 1).nonzero()  # 0 times what is undefined is undefined
                 entries = zip(at[0].tolist(), at[1].tolist(), matrix[at].tolist(), strict=True)
             for row, column, weight in entries:
                 rows[row].append((slots[column], weight))
