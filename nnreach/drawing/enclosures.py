@@ -11,7 +11,7 @@ from ..support.validate import Array
 from .pieces import draw, label_axes, mark_as_outer, name_of, step_colours, zonotope_hull
 
 _SHOWN_RUNS = 25
-_MOST_POLYGONS = 12_000
+_MOST_POLYGONS = 8000
 _RUN_STYLE: dict[str, Any] = {"color": "black", "linewidth": 0.4, "alpha": 0.55}
 
 
@@ -32,7 +32,8 @@ def draw_enclosed(sets: Enclosures, dims: Sequence[int], ax: Any, labels: Sequen
     """The sets at the samples in a plane, over the pale tube between them."""
     if sets.dt:
         draw_tubes(ax, *(side[:, :-1, 1:][..., dims].reshape(-1, 2) for side in sets.tubes()))
-    draw_zonotopes(ax, sets.zonotopes(), dims, step_colours(ax, sets.horizon + 1))
+    seen = np.ptp(np.nan_to_num(sets.simulated[1][..., dims]), axis=(0, 1))
+    draw_zonotopes(ax, sets.zonotopes(), dims, step_colours(ax, sets.horizon + 1), seen)
     draw_runs(ax, sets.simulated[1][..., dims], bool(sets.dt))
     _keep_in_view(ax, sets, dims, "xy")
     label_axes(ax, dims, labels)
@@ -51,8 +52,13 @@ def draw_over_time(sets: Enclosures, dims: Sequence[int], ax: Any, labels: Seque
     ax.set(xlabel="time" if sets.dt else "step", ylabel=name_of(labels, dims[0]) if len(dims) == 1 else "state")
     _keep_in_view(ax, sets, dims, "y" * len(dims) if len(dims) == 1 else "")
     if len(dims) > 1:
-        ax.legend()
+        legend_above(ax)
     return ax
+
+
+def legend_above(ax: Any) -> None:
+    """Matplotlib would take most of a minute to find a free place among so many polygons."""
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small", borderaxespad=0)
 
 
 def _keep_in_view(ax: Any, sets: Enclosures, dims: Sequence[int], axes: str) -> None:
@@ -85,13 +91,24 @@ def draw_tubes(ax: Any, lows: Array, highs: Array) -> None:
     ax.add_collection(PolyCollection(list(corners), facecolor="0.85", edgecolor="0.85", linewidth=0.3, rasterized=True))
 
 
-def draw_zonotopes(ax: Any, cells: Sequence[Array], dims: Sequence[int], colour_of: Callable[[int], Any]) -> None:
-    """Each cell has, by step and coordinate, a centre, a box and generators. Of very many steps, some are drawn."""
-    steps, hulls, colours = len(cells[0]), [], []
+def draw_zonotopes(
+    ax: Any, cells: Sequence[Array], dims: Sequence[int], colour_of: Callable[[int], Any], seen: Array
+) -> None:
+    """Each cell has, by step and coordinate, a centre, a box and generators. Of very many steps, some are drawn.
+
+    Those that are wider than all that was ``seen`` would hide the rest, so they go behind it, as pale boxes.
+    """
+    steps, hulls, colours, burst = len(cells[0]), [], [], []
     for step in sorted({*range(0, steps, 1 + steps * len(cells) // _MOST_POLYGONS), steps - 1}):
         for own in (cell[step, dims] for cell in cells if np.isfinite(cell[step]).all()):
-            hulls.append(zonotope_hull(own[:, 0], np.hstack([np.diag(own[:, 1]), own[:, 2:]])))
-            colours.append(colour_of(step))
+            radius = np.abs(own[:, 1:]).sum(axis=1)
+            if np.any((radius > seen) & (seen > 0)):
+                burst.append([own[:, 0] - radius, own[:, 0] + radius])
+            else:
+                hulls.append(zonotope_hull(own[:, 0], np.hstack([np.diag(own[:, 1]), own[:, 2:]])))
+                colours.append(colour_of(step))
+    if burst:
+        draw_tubes(ax, *np.swapaxes(burst, 0, 1))
     draw(ax, hulls, colours, {"edgecolor": "face", "linewidth": 0.8})
 
 

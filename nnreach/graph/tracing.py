@@ -205,6 +205,19 @@ def _flat(values: Any) -> list[Any]:
     return [values.item() if isinstance(values, np.ndarray) else values]
 
 
+def is_traced(values: Any) -> bool:
+    listed = isinstance(values, list | tuple) or (isinstance(values, np.ndarray) and values.dtype == object)
+    return isinstance(values, Number) or (listed and any(isinstance(each, Number) for each in _flat(values)))
+
+
+def traced_through(graph: Graph, values: Any) -> Any:
+    """A graph from "x" to "y" as a step of a function that is being traced."""
+    x = scalars.vector([_number(each).value for each in _flat(values)])
+    if x.size != graph.inputs["x"].size:
+        raise InputError(f"a network of {graph.inputs['x'].size} inputs is given {x.size}")
+    return _wrapped(np.array([Number(own) for own in scalars.scalars_of(graph.inlined(x=x)["y"])], object))
+
+
 def trace(function: Callable[[Any], Any], size: int, name: str, centre: Any = 0.0) -> Graph:
     """The graph, from "x" to "y", of a function of one vector, which is then compared with it near ``centre``."""
     x = port(size)

@@ -59,7 +59,6 @@ class Enclosed:
         self.loop, self.horizon = loop, horizon
         self._cells: list[_Cell] = []
         self._order, self._refined = itertools.count(), False
-        self._zonotopes: list[Array] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Enclosed, (self.loop, self.horizon)
@@ -101,13 +100,14 @@ class Enclosed:
 
         work = 0
         while (part := job.restricted(part)) is not None:
-            outcome, memory, trace = stoppably(partial(job.trace, part, self.loop.states), resources)
+            outcome, memory, trace = stoppably(partial(job.trace, part, self.loop.states, zonotopes=True), resources)
             work += int(memory.counts[names.WORK]) + 500_000
             if outcome == status.EMPTY:
                 break
             if outcome == status.NARROWED:
                 part = job.narrowed(memory, part)
                 continue
+            trace = trace._replace(zonotopes=_with_few_symbols(trace, job.factors))
             low, high, unit = self._seen
             excess = (np.maximum(low - trace.lows[:, 0], trace.highs[:, 0] - high) / unit).max(axis=1).clip(0, 1e6)
             following = job.divided(memory, part) if excess.max() > _TIGHT else []
@@ -131,7 +131,7 @@ class Enclosed:
                 job.prepare()
                 self._cells += self._traced(job, job.roots[0], resources)[0]
             heapq.heapify(self._cells)
-        work, self._zonotopes = 0, None
+        work = 0
         while self._cells[0].following and resources.seconds_left() > 0:
             patience = (
                 1
@@ -174,19 +174,7 @@ class Enclosed:
         """For each cell, by step and coordinate: the centre, a box, the factors' generators and the largest others."""
         if not self._cells:
             self.refine(Resources())
-        if self._zonotopes is None:
-            self._zonotopes = [self._zonotope(cell) for cell in self._cells]
-        return self._zonotopes
-
-    def _zonotope(self, cell: _Cell) -> Array:
-        trace = cell.job.trace(cell.part, self.loop.states, zonotopes=True)[2]
-        shapes, first, keep = trace.zonotopes, 2 + cell.job.factors, 4 * min(self.loop.states, 4)
-        symbols = shapes[:, :, first:]
-        lengths = ((symbols / (np.abs(symbols).sum(axis=2, keepdims=True) + tolerances.UNDERFLOW)) ** 2).sum(axis=1)
-        ordered = np.take_along_axis(symbols, np.argsort(-lengths, axis=1)[:, None], axis=2)
-        shapes[:, :, 1] += np.abs(ordered[:, :, keep:]).sum(axis=2)
-        shapes[:, :, 1] = np.where(np.isfinite(trace.lows[:, 0]), shapes[:, :, 1] * (1 + tolerances.VERDICT), np.inf)
-        return np.concatenate([shapes[:, :, :first], ordered[:, :, :keep]], axis=2)
+        return [cell.trace.zonotopes for cell in self._cells]
 
     def _members(self, steps: range) -> list[Recipe]:
         """Within a cell the steps share its factors, which keeps the dependence between them."""
@@ -205,6 +193,18 @@ class Enclosed:
                 parts.append(Affine(((shared, factors), (blocks[-1], symbols)), own[:, 0]))
             members.append(Recipe(tuple(blocks), tuple(parts)))
         return members
+
+
+def _with_few_symbols(trace: Any, factors: int) -> Array:
+    """The trace's zonotopes, with all but the largest symbols in the box."""
+    shapes, first = trace.zonotopes, 2 + factors
+    symbols, keep = shapes[:, :, first:], 4 * min(shapes.shape[1], 4)
+    with np.errstate(all="ignore"):
+        lengths = ((symbols / (np.abs(symbols).sum(axis=2, keepdims=True) + tolerances.UNDERFLOW)) ** 2).sum(axis=1)
+        ordered = np.take_along_axis(symbols, np.argsort(-lengths, axis=1)[:, None], axis=2)
+        box = (shapes[:, :, 1] + np.abs(ordered[:, :, keep:]).sum(axis=2)) * (1 + tolerances.VERDICT)
+    shapes[:, :, 1] = np.where(np.isfinite(trace.lows[:, 0]), box, np.inf)
+    return np.concatenate([shapes[:, :, :first], ordered[:, :, :keep]], axis=2)
 
 
 def _unit_box(dim: int) -> Free:

@@ -17,7 +17,7 @@ from ..graph.chains import Stage, chained, clip_stages, stages_between
 from ..graph.evaluation import evaluate
 from ..graph.graph import Graph, port, require_exact
 from ..graph.layers import Layer, function_layers
-from ..graph.tracing import trace
+from ..graph.tracing import is_traced, trace, traced_through
 from ..sets.recipe import Block, Piecewise, held
 from ..support import validate
 from ..support.validate import Array, frozen
@@ -30,7 +30,7 @@ class Network:
     Parameters
     ----------
     function : callable
-        Maps a vector to a vector in plain NumPy. It is traced once.
+        Maps a vector to a vector in plain NumPy, and may call other networks. It is traced once.
     inputs : int
         The length of that vector.
     """
@@ -67,6 +67,8 @@ class Network:
 
     def __call__(self, x: ArrayLike) -> Array:
         """The output at the point ``x``, or at each of its rows."""
+        if is_traced(x):
+            return traced_through(self._graph, x)  # type: ignore[no-any-return]
         values = np.atleast_1d(validate.array(x, "x"))
         if values.ndim > 2 or values.shape[-1] != self.inputs:
             raise InputError(

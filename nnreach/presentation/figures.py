@@ -11,7 +11,7 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from .. import plot
-from ..drawing.enclosures import draw_enclosed, draw_over_time
+from ..drawing.enclosures import draw_enclosed, draw_over_time, legend_above
 from ..drawing.pieces import literal
 from ..errors import LimitError, UndecidedError
 from ..graph.expressions import Expression
@@ -122,7 +122,9 @@ def draw_plane(ax: Any, problem: Specification, bounds: Bounds, enclosed: Enclos
     ]
     for requirement, linestyle in zip(shown, ("-", "--", ":", "-."), strict=False):
         _outline(ax, requirement, dims, requirement.name[:40], linestyle)
-    if shown or enclosed is not None:
+    if enclosed is not None:
+        legend_above(ax)
+    elif shown:
         ax.legend(fontsize="small")
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import decimal
 import itertools
 import math
 from dataclasses import dataclass, field, replace
@@ -31,6 +32,7 @@ _AFTERWORK = 2 * 10**9  # once a part is beyond proof, for a counterexample and 
 _AFTERDEPTH = 10
 _MOST_FAILED_REPLAYS = 8
 _NAMED_STATES = 6
+_SHOWN_DIGITS = decimal.Context(6, decimal.ROUND_FLOOR)  # so that a margin is not overstated in print either
 
 
 @dataclass
@@ -83,7 +85,7 @@ def decide_by_enclosures(loop: Loop, requirement: Requirement, settings: Setting
         findings.append(_finding(loop, member, tally, remaining, settings.resources))
     share = float(np.mean([finding.share or 0.0 for finding in findings]))
     reason = next((finding.reason for finding in findings if finding.reason), "")
-    lower = float(min(finding.lower for finding in findings))
+    lower = float(_SHOWN_DIGITS.create_decimal_from_float(float(min(finding.lower for finding in findings))))
     return replace(verdict_of(Finding(lower, reason=reason, share=share, closed=lower == 0), False), by_enclosures=True)
 
 

@@ -2,6 +2,7 @@ import os
 import signal
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -87,3 +88,21 @@ def test_a_search_that_still_advances_outlasts_any_number_of_failures(expected, 
     with Flaky(1) as pool:
         assert len(busy_set().leaves(executor=pool)) == expected[0]
     assert pool.submitted > 30
+
+
+def test_enclosures_on_a_cluster_that_loses_a_worker(client):
+    plant = nr.plants.Nonlinear({"a": "sin(3*a + b) + 0*u", "b": "cos(2*b - a)"}, ["a", "b"], ["u"])
+    R = nr.reach.stacked(plant, nr.ReluNetwork([[[0, 0]]], [[0]]), cube(1), 3)
+    client.wait_for_workers(2)
+    victims, submit = list(client.run(os.getpid).values())[:1], client.submit
+
+    def submit_and_kill(*task, **options):
+        future = submit(*task, **options)
+        if victims:
+            os.kill(victims.pop(), signal.SIGKILL)
+        return future
+
+    with mock.patch.object(client, "submit", submit_and_kill):
+        remote = goal.reached(R, "a*a - a*a*b*b >= -0.001 and a - b <= 2.01", executor=client)
+    assert remote.verdict == goal.reached(R, "a*a - a*a*b*b >= -0.001 and a - b <= 2.01").verdict == "holds"
+    assert not victims

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from support import SHARED, cube
+from support import SHARED, assert_same_box, cube
 
 import nnreach as nr
 from nnreach import goal, reach
@@ -103,3 +103,25 @@ def test_the_authors_surface_network(shared):
     F = nr.load_network(shared / "paper" / "surface_network.mat").graph(cube(5))
     assert (F.ng, F.nb, F.nc, len(F.leaves())) == (162, 40, 120, 963)
     assert [F.bounds().lower[2], F.bounds().upper[2]] == pytest.approx([-2.04168218, 1.99510420], abs=1e-7)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name not in SLOW_TO_LIST])
+def test_the_same_as_equations(case, name):
+    problem, expected = case(name)
+    plant = problem.plant
+    states, inputs = [f"x{i}" for i in range(plant.n)], [f"u{i}" for i in range(plant.m)]
+    rows = np.column_stack([plant.A, plant.B, plant.c]).tolist()
+    sums = [
+        " + ".join(f"{weight!r}*{own}" for weight, own in zip(row, [*states, *inputs, 1], strict=True)) for row in rows
+    ]
+    written = nr.plants.Nonlinear(dict(zip(states, sums, strict=True)), states, inputs)
+    drawn = {"disturbance": problem.disturbance, "noise": problem.noise}
+    first, second = (
+        reach.stacked(own, problem.controller, problem.initial, problem.steps, **drawn) for own in (plant, written)
+    )
+    assert second.exact and len(second.leaves()) == len(first.leaves())
+    assert_same_box(first.bounds(), second.bounds(), 1e-7)
+    for each in problem.requirements:
+        steps = each.first if each.kind == "reached" else (each.first, each.last)
+        result = getattr(goal, each.kind)(second, list(each.regions), steps, method="search")
+        assert result.verdict == expected["requirements"][each.name]["verdict"]

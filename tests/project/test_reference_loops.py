@@ -48,7 +48,7 @@ def test_verdicts(simulator, name):
     results, expected = nr.load_problem(LOOPS / f"{name}.toml").verify(time_limit=60), expectations(name)
     for number, (key, result) in enumerate(results.items()):
         assert result.verdict == expected[key]["verdict"] or (expected[key]["verdict"] == "not holds" and not result)
-        assert not result or result.margin <= expected[key].get("sampled_margin", np.inf) * (1 + 1e-6)
+        assert not result or result.margin <= expected[key].get("sampled_margin", np.inf)
         if result.verdict == "violated" and not name.startswith("trap"):
             assert replayed(simulator["Case"](LOOPS / f"{name}.toml"), result.counterexample)[number] < 0
 
@@ -56,7 +56,7 @@ def test_verdicts(simulator, name):
 def test_networks(simulator):
     for path in (LOOPS / "networks").iterdir():
         if not path.stem.endswith("_plant"):
-            net = nr.load_network(path)
+            net = nr.load_network(path, **({"output": 0} if path.suffix == ".onnx" else {}))
             points = np.random.default_rng(0).uniform(-1, 1, (50, net.inputs))
             np.testing.assert_allclose(net(points), simulator["network"](path)(points), atol=1e-8, err_msg=path.name)
 
