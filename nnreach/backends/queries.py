@@ -147,10 +147,10 @@ class Queries:
     def _least_slacks_by_milp(
         self, condition: Condition, solver: str, resources: Resources
     ) -> tuple[Array, bool, float | None]:
-        """Steep networks defeat a solver's tolerances, so the search checks its bounds where that can be the case."""
+        """Steep networks defeat a solver's tolerances, so the search checks its bounds."""
         from . import milp
 
-        searched = self.least_slacks(list(condition.tests), None, resources) if self.recipe.is_compiled else None
+        searched = self.least_slacks(list(condition.tests), None, resources)
         matrices, H = self._compacted(condition).assembly(resources).matrices, condition.matrix(self.recipe.dim)
         rows, offsets = -H @ matrices.G, condition.limits - H @ matrices.c
         reach = abs(rows).sum(axis=1)
@@ -163,12 +163,8 @@ class Queries:
         except UndecidedError:
             if resources.seconds_left() > 0:
                 raise
-            return searched or (values, False, None)
+            return searched
         spread = np.ptp(points, axis=0) if points else 0 * reach
-        if searched is None and np.any(spread < _STEEP * reach):
-            searched = self.least_slacks(list(condition.tests), None, resources)
-        if searched is None:
-            return values, True, 1.0
         scale = np.maximum(spread, _STEEP * reach if len(values) == 1 else 0)
         room = _DISAGREEMENT * scale + tolerances.VERDICT * np.abs(searched[0])
         if searched[1] and not np.all(np.abs(values - searched[0]) <= room):
