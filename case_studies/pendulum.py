@@ -53,7 +53,7 @@ def main() -> None:
     plane, course = figure.subplots(1, 2)
     plot.reachable(R, ax=plane, labels=LABELS)
     plot.region(upright, ax=plane, facecolor="none", edgecolor="red", linewidth=1.2, label="upright", zorder=3)
-    plane.legend(loc="upper right")
+    plane.legend(loc="upper left")
     plot.bounds(R, ax=course, labels=LABELS)
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / "pendulum.png", dpi=110)

@@ -52,7 +52,7 @@ def draw_over_time(sets: Enclosures, dims: Sequence[int], ax: Any, labels: Seque
     ax.set(xlabel="time" if sets.dt else "step", ylabel=name_of(labels, dims[0]) if len(dims) == 1 else "state")
     _keep_in_view(ax, sets, dims, "y" * len(dims) if len(dims) == 1 else "")
     if len(dims) > 1:
-        legend_above(ax)
+        ax.legend(loc="upper right")
     return ax
 
 

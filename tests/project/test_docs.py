@@ -30,6 +30,8 @@ def blocks(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch, cli):
+    if "from stable_baselines3" in read(page):
+        pytest.importorskip("stable_baselines3")
     monkeypatch.chdir(tmp_path)
     names, failures = {}, []
     for language, text in blocks(page):
