@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..certificates import checker
 from ..certificates.certificate import Certificate
+from ..certificates.graph_checker import proofs
 from ..errors import FormatError
 from ..support.files import PathLike, as_path, read_bytes
 from ..support.printable import printable
@@ -47,7 +48,7 @@ class CertificateCheck:
 def check_certificate(
     certificate: Certificate | PathLike, problem: Problem | PathLike | None = None
 ) -> CertificateCheck:
-    """Check a ``certificate``, or the file of one, in exact arithmetic.
+    """Check a ``certificate``, or the file of one, with no solver and no tolerance.
 
     With ``problem``, it must also state that problem's plant, controller, sets and requirements bit
     for bit. Raises `FormatError` for a file that is not a certificate.
@@ -56,13 +57,13 @@ def check_certificate(
     if not isinstance(certificate, Certificate):
         name, certificate = str(certificate), Certificate(read_bytes(as_path(certificate), checker.MOST_BYTES))
     try:
-        document = checker.parse(certificate.data)
+        document = checker.parse(certificate.data, proofs.VERSIONS)
     except checker.Unreadable as error:
         raise FormatError(f"{name}: {error}") from None
     stated = None if problem is None else _as_problem(problem)
-    accepted, lines = checker.check(document)
+    accepted, lines = proofs.check(document)
     if accepted and stated is not None:
-        from ..certificates.statement import differences
+        from ..certificates.graph_statement import differences
         from ..verification.specification import loop_of
 
         differing = differences(document, loop_of(stated), stated.requirements)

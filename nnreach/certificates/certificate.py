@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from ..support.files import PathLike, write_atomically
 from . import checker
+from .graph_checker.proofs import VERSIONS
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,7 +33,7 @@ class Certificate:
     @property
     def uncertified(self) -> dict[str, str]:
         """The requirements that have no evidence here, each with the reason."""
-        entries = checker.parse(self.data)["requirements"]
+        entries = checker.parse(self.data, VERSIONS)["requirements"]
         return {entry["name"]: entry["reason"] for entry in entries if entry["verdict"] == "uncertified"}
 
     def save(self, path: PathLike) -> None:

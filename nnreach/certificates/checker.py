@@ -526,7 +526,7 @@ def check(document: Any) -> tuple[bool, list[str]]:
     return accepted, lines
 
 
-def parse(data: bytes) -> Any:
+def parse(data: bytes, versions: Sequence[int] = (VERSION,)) -> Any:
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(dict(pairs)) < len(pairs):
             raise ValueError("a key is repeated")
@@ -538,12 +538,13 @@ def parse(data: bytes) -> Any:
         raise Unreadable(f"not valid JSON, or nested too deeply ({error})") from None
     if type(document) is not dict or document.get("format") != FORMAT:
         raise Unreadable("not an nnreach certificate")
-    if type(document.get("version")) is not int or document["version"] != VERSION:
-        raise Unreadable(f"the format version is {show(document.get('version'))}, but this checker reads {VERSION}")
+    if type(document.get("version")) is not int or document["version"] not in versions:
+        known = " and ".join(map(str, versions))
+        raise Unreadable(f"the format version is {show(document.get('version'))}, but this checker reads {known}")
     return document
 
 
-def main(arguments: list[str]) -> int:
+def main(arguments: list[str], judge: Callable[[Any], Any] = check, versions: Sequence[int] = (VERSION,)) -> int:
     try:
         if len(arguments) != 1:
             raise Unreadable("give the name of one certificate")
@@ -551,7 +552,7 @@ def main(arguments: list[str]) -> int:
             data = stream.read(MOST_BYTES + 1)
         if len(data) > MOST_BYTES:
             raise Unreadable(f"the file is beyond the limit of {MOST_BYTES:,} bytes")
-        accepted, lines = check(parse(data))
+        accepted, lines = judge(parse(data, versions))
     except (OSError, Unreadable) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
+from ..backends.queries import Queries
 from ..errors import CertificateError
 from ..geometry.polytopes import enclosing_box
 from ..graph.chains import stages_between
@@ -16,13 +18,14 @@ from ..loop.loop import Loop
 from ..sets.recipe import Bare, Free, Recipe, Union
 from ..sets.regions import Halfspaces, Intervals, Region
 from ..verification.requirement import Requirement
+from .graph_checker.elementary import Array
 
 _DRAWS = ("disturbance", "noise")
 
 
-def members(source: Recipe) -> list[Recipe]:
-    block = source.only_block
-    return list(block.members) if isinstance(block, Union) else [source]
+def members(recipe: Recipe) -> list[Recipe]:
+    block = recipe.only_block
+    return list(block.members) if isinstance(block, Union) else [recipe]
 
 
 def generators_of(block: Bare) -> Any:
@@ -47,7 +50,7 @@ def enclosed(polytope: Halfspaces) -> dict[str, Any]:
     return inequalities(polytope) | {"enclosure": enclosure}
 
 
-def _source(recipe: Recipe, name: str) -> dict[str, Any]:
+def source(recipe: Recipe, name: str) -> dict[str, Any]:
     block = recipe.only_block
     if isinstance(block, Free) and isinstance(block.region, Intervals):
         return {"lower": block.box.lower.tolist(), "upper": block.box.upper.tolist()}
@@ -99,8 +102,8 @@ def system(loop: Loop) -> dict[str, Any]:
     return {
         "plant": _plant(loop.step) if loop.has_plant else None,
         "network": [{"W": W.tolist(), "b": b.tolist(), "relu": relu} for W, b, relu in stages],
-        "initial": [_source(member, "each member of the initial set") for member in members(loop.initial)],
-    } | {name: _source(loop.draws[name], f"the {name}") if name in loop.draws else None for name in _DRAWS}
+        "initial": [source(member, "each member of the initial set") for member in members(loop.initial)],
+    } | {name: source(loop.draws[name], f"the {name}") if name in loop.draws else None for name in _DRAWS}
 
 
 def requirement(stated: Requirement) -> dict[str, Any]:
@@ -115,12 +118,12 @@ def requirement(stated: Requirement) -> dict[str, Any]:
     }
 
 
-def _without_evidence(value: Any) -> Any:
+def without_evidence(value: Any) -> Any:
     if isinstance(value, dict):
         evidence = ("enclosure", "verdict", "proof", "counterexample", "reason")
-        return {key: _without_evidence(item) for key, item in value.items() if key not in evidence}
+        return {key: without_evidence(item) for key, item in value.items() if key not in evidence}
     return (
-        [_without_evidence(item) for item in value]
+        [without_evidence(item) for item in value]
         if isinstance(value, list) and value and isinstance(value[0], dict)
         else value
     )
@@ -128,9 +131,36 @@ def _without_evidence(value: Any) -> Any:
 
 def differences(document: Any, loop: Loop, requirements: tuple[Requirement, ...]) -> list[str]:
     """The parts of a problem that a certificate, which the checker has accepted, states otherwise."""
-    stated, wanted = _without_evidence(document["system"]), _without_evidence(system(loop))
+    stated, wanted = without_evidence(document["system"]), without_evidence(system(loop))
     names = {"network": "controller", "initial": "initial set"}
     found = [f"the {names.get(key, key)}" for key in wanted if stated[key] != wanted[key]]
-    claims, own = _without_evidence(document["requirements"]), [requirement(each) for each in requirements]
+    claims, own = without_evidence(document["requirements"]), [requirement(each) for each in requirements]
     found += [f"the requirement {each['name']!r}" for each in own if each not in claims]
     return found or [f"the further requirement {each['name']!r}" for each in claims if each not in own]
+
+
+def inside(recipe: Recipe, point: Array) -> tuple[float, Array]:
+    """How far a point must move to be in a source exactly, and its values there."""
+    block = recipe.only_block
+    if isinstance(block, Bare):
+        from scipy.optimize import lsq_linear
+
+        generators = generators_of(block)
+        if not generators.size:
+            return float(np.abs(point - block.matrices.c).max()), np.empty(0)
+        size = np.where(generators.any(axis=1), np.abs(generators).max(axis=1), 1.0)
+        fit = lsq_linear(
+            generators / size[:, None], (point - block.matrices.c) / size, (-1, 1), method="bvls", tol=1e-14
+        )
+        return float(np.abs(fit.fun * size).max()), fit.x.clip(-1, 1)
+    assert isinstance(block, Free)
+    moved, rows = point.clip(block.box.lower, block.box.upper), list(zip(block.region.H, block.region.h, strict=True))
+    centre = None
+    for share in (0, *np.logspace(-15, -7, 5)):
+        if share:
+            centre = Queries(recipe).sample(64, np.random.default_rng(0)).mean(axis=0) if centre is None else centre
+            moved = point + share * (centre - point)
+        exact = [Fraction(value) for value in moved]
+        if all(sum(Fraction(row[j]) * exact[j] for j in np.flatnonzero(row)) <= Fraction(side) for row, side in rows):
+            return float(np.abs(moved - point).max()), moved
+    return math.inf, point

@@ -5,17 +5,13 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Mapping
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
-from ..backends.queries import Queries
 from ..errors import CertificateError, InputError, UndecidedError
 from ..loop.loop import Loop
 from ..search.scheduler import Resources
-from ..sets.recipe import Bare, Free, Recipe
-from ..support.validate import Array
 from ..support.version import __version__
 from ..verification.dispatch import decide_loop
 from ..verification.outcome import Counterexample, Outcome, Subject
@@ -23,6 +19,8 @@ from ..verification.specification import Specification, loop_of
 from ..verification.verdicts import Settings
 from . import checker, proofs, statement
 from .certificate import Certificate
+from .graph_checker.claims import Requirement
+from .graph_checker.proofs import VERSION
 
 _SPARE_BITS = 100
 
@@ -34,32 +32,53 @@ def certificate_of(result: Outcome, time_limit: float | None) -> Certificate:
             "only a requirement on a set that reach returned, or the containment of such a set's states or of a "
             "network's output set in boxes and polytopes, can be certified"
         )
-    system = statement.system(subject.loop)
-    entry = statement.requirement(subject.requirement) | _evidence(subject, result, system, Resources(time_limit))
-    return _certificate("", subject.loop, system, [entry])
+    certificate = _best("", subject.loop, {subject.requirement: result}, Resources(time_limit))
+    for reason in certificate.uncertified.values():
+        raise CertificateError(reason)
+    return certificate
 
 
 def certificate_for(problem: Specification, results: Mapping[str, Outcome], time_limit: float | None) -> Certificate:
-    system, resources, entries = statement.system(loop_of(problem)), Resources(time_limit), []
     for requirement in problem.requirements:
         if requirement.name not in results:
             raise InputError(f"results must come from verify(), but has nothing for {requirement.name!r}")
+    decided = {requirement: results[requirement.name] for requirement in problem.requirements}
+    return _best(problem.title, loop_of(problem), decided, Resources(time_limit))
+
+
+def _best(title: str, loop: Loop, results: Mapping[Requirement, Outcome], resources: Resources) -> Certificate:
+    """Format 1 where it covers the claim, unless the proof was by enclosures, which format 2 checks far sooner."""
+    try:
+        system = None if any(own.condition or own.between_samples for own in results) else statement.system(loop)
+    except CertificateError:
+        system = None
+    if system is None or any(result and result.by_enclosures for result in results.values()):
+        from . import graph_writer  # loads the enclosing kernel
+
+        certificate = _packed(title, VERSION, graph_writer.contents(loop, results, resources))
+        if system is None or all(
+            results[own].verdict == "unknown" for own in results if own.name in certificate.uncertified
+        ):
+            return certificate
+    entries = []
+    for requirement, result in results.items():
         try:
-            evidence = _evidence(Subject(loop_of(problem), requirement), results[requirement.name], system, resources)
+            evidence = _evidence(Subject(loop, requirement), result, system, resources)
         except CertificateError as error:
             evidence = {"verdict": "uncertified", "reason": str(error)}
         entries.append(statement.requirement(requirement) | evidence)
-    return _certificate(problem.title, loop_of(problem), system, entries)
+    return _packed(
+        title, checker.VERSION, {"bits": _bits(loop, system, entries), "system": system, "requirements": entries}
+    )
 
 
-def _certificate(title: str, loop: Loop, system: dict[str, Any], entries: list[dict[str, Any]]) -> Certificate:
+def _packed(title: str, version: int, contents: dict[str, Any]) -> Certificate:
     document = {
         "format": checker.FORMAT,
-        "version": checker.VERSION,
+        "version": version,
         "writer": f"nnreach {__version__}",
         "title": title,
-    }
-    document |= {"bits": _bits(loop, system, entries), "system": system, "requirements": entries}
+    } | contents
     data = json.dumps(document, separators=(",", ":"), allow_nan=False).encode() + b"\n"
     if len(data) > checker.MOST_BYTES:
         raise CertificateError(f"the certificate takes {len(data):,} bytes, beyond the limit of {checker.MOST_BYTES:,}")
@@ -83,10 +102,6 @@ def _bits(loop: Loop, system: dict[str, Any], entries: list[dict[str, Any]]) -> 
 
 
 def _evidence(subject: Subject, result: Outcome, system: dict[str, Any], resources: Resources) -> dict[str, Any]:
-    if subject.requirement.condition is not None or subject.requirement.between_samples:
-        raise CertificateError(
-            "certificates cover regions of the states at the samples, not conditions or between_samples"
-        )
     if (
         result
         and (result.by_enclosures or (result.route and any(part.by_enclosures for part in result.route.results)))
@@ -113,7 +128,7 @@ def _counterexample(subject: Subject, example: Counterexample) -> dict[str, Any]
     loop, requirement = subject
     steps = int(requirement.last) if example.step is None else example.step
     members = statement.members(loop.initial)
-    starts = [_inside(member, example.states[0]) for member in members]
+    starts = [statement.inside(member, example.states[0]) for member in members]
     member = min(range(len(members)), key=lambda index: starts[index][0])
     points = [starts[member][1]]
     for step in range(steps):
@@ -122,32 +137,5 @@ def _counterexample(subject: Subject, example: Counterexample) -> dict[str, Any]
             (loop.draws.get("disturbance"), example.disturbances),
         ):
             if source is not None and values is not None:
-                points.append(_inside(source, values[step])[1])
+                points.append(statement.inside(source, values[step])[1])
     return {"member": member, "steps": steps, "points": [point.tolist() for point in points]}
-
-
-def _inside(source: Recipe, point: Array) -> tuple[float, Array]:
-    """How far a point must move to be in a source exactly, and its values there."""
-    block = source.only_block
-    if isinstance(block, Bare):
-        from scipy.optimize import lsq_linear
-
-        generators = statement.generators_of(block)
-        if not generators.size:
-            return float(np.abs(point - block.matrices.c).max()), np.empty(0)
-        size = np.where(generators.any(axis=1), np.abs(generators).max(axis=1), 1.0)
-        fit = lsq_linear(
-            generators / size[:, None], (point - block.matrices.c) / size, (-1, 1), method="bvls", tol=1e-14
-        )
-        return float(np.abs(fit.fun * size).max()), fit.x.clip(-1, 1)
-    assert isinstance(block, Free)
-    moved, rows = point.clip(block.box.lower, block.box.upper), list(zip(block.region.H, block.region.h, strict=True))
-    centre = None
-    for share in (0, *np.logspace(-15, -7, 5)):
-        if share:
-            centre = Queries(source).sample(64, np.random.default_rng(0)).mean(axis=0) if centre is None else centre
-            moved = point + share * (centre - point)
-        exact = [Fraction(value) for value in moved]
-        if all(sum(Fraction(row[j]) * exact[j] for j in np.flatnonzero(row)) <= Fraction(side) for row, side in rows):
-            return float(np.abs(moved - point).max()), moved
-    return math.inf, point

@@ -45,6 +45,7 @@ def parser() -> argparse.ArgumentParser:
     verify = add("verify", "decide a problem's requirements")
     _add_problem_options(verify)
     verify.add_argument("--certificate", metavar="FILE", help="write evidence that 'nnreach check' can check")
+    verify.add_argument("--no-check", action="store_true", help="do not check the certificate after writing it")
     verify.add_argument("--report", metavar="FILE.html", help="write a design-review report")
     verify.add_argument("--exact-margin", action="store_true", help="go on until each margin is exact")
     verify.add_argument("--share", action="store_true", help="also find the share of the initial set that violates")
@@ -56,7 +57,7 @@ def parser() -> argparse.ArgumentParser:
     reach.add_argument("--no-count", action="store_true", help="only the bounds, which are far quicker")
     reach.add_argument("--backward", metavar="NAME", help="the initial states that end in this requirement's region")
 
-    check = add("check", "check a certificate in exact arithmetic, with no solver")
+    check = add("check", "check a certificate, with no solver and no tolerance")
     check.add_argument("certificate")
     check.add_argument("--problem", metavar="FILE", help="also confirm that it is about this problem and controller")
 

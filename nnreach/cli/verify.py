@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
+from ..api.checking import check_certificate
 from ..api.problem import Problem
 from ..api.problem_file import load_problem
 from ..api.result import Result
@@ -59,6 +60,9 @@ def run(options: Namespace) -> int:
         else:
             certificate.save(options.certificate)
             uncertified = certificate.uncertified
+            if not (uncertified or options.no_check or (check := check_certificate(options.certificate, problem))):
+                faults = [line for line in check.text.splitlines() if line.startswith("NOT ")]
+                uncertified = dict.fromkeys(results, f"the checker rejects the file. {' '.join(faults)}")
     for name, reason in uncertified.items():
         print(printable(f"nnreach: {name!r} is not certified: {reason}"), file=sys.stderr)
     if options.report:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ..search.enclosing.jobs import Draws, EnclosingJob, Question
 from ..search.enclosing.tape import TapeWriter
 from ..search.scheduler import Resources
 from ..sets.recipe import Bare, Free, Recipe, Union
-from ..sets.regions import Intervals
+from ..sets.regions import Halfspaces, Intervals, Region
 from ..support.validate import Array
 from .loop import Loop
 from .simulation import box_of
@@ -40,6 +41,12 @@ class Tested(NamedTuple):
     H: Array
     h: Array
     members: Sequence[int]
+
+    @classmethod
+    def of(cls, regions: Sequence[Region]) -> Tested:
+        own = [region if len(region.h) else Halfspaces(np.zeros((1, region.dim)), [1.0]) for region in regions]
+        H, h = np.vstack([region.H for region in own]), np.concatenate([region.h for region in own])
+        return cls(H, h, [0, *itertools.accumulate(len(region.h) for region in own)])
 
 
 def starts_of(source: Recipe) -> list[Start]:
@@ -119,8 +126,8 @@ def _draws(loop: Loop) -> Draws:
     return Draws(centres[None], generators, np.vstack([np.empty((0, 2)), *(ends for _, _, ends in parts)]))
 
 
-def _write_step(writer: TapeWriter, loop: Loop, tested: Tested | None) -> tuple[int, float]:
-    """Write the stages of one sample. Returns the number of rows that flow, and for how long."""
+def write_step(writer: Any, loop: Loop, tested: Tested | None) -> tuple[int, float]:
+    """Give the stages of one sample to ``writer.add_stage``. Returns the number of rows that flow, and for how long."""
     graph, following = loop.step, loop.step.outputs["next"]
     fixed = [graph.inputs["parameters"]] if loop.parameters is not None else []
     rows, draws = [graph.inputs["state"], *fixed], [graph.inputs[name] for name in loop.draws]
@@ -176,7 +183,7 @@ def members_of_loop(loop: Loop, question: Question, tested: Tested | None = None
         y, p = port(count), port(unknown)
         state = affine([(np.pad(start.generators, ((0, len(rest)), (0, 0))), y)], np.append(start.centre, rest))
         writer.add_stage(stage.START, [y, p], [], [state, p])
-        flowing, dt = _write_step(writer, loop, tested)
+        flowing, dt = write_step(writer, loop, tested)
         tape = writer.tape([0] if tested is None else tested.members, flowing, dt)
         rows = np.pad(start.rows, ((0, 0), (0, unknown)))
         members.append(

@@ -14,8 +14,9 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from ..certificates import checker, statement
+from ..certificates import checker, graph_statement
 from ..certificates.certificate import Certificate
+from ..certificates.graph_checker.proofs import VERSIONS
 from ..errors import CertificateError, InputError, UndecidedError
 from ..model.networks import ReluNetwork
 from ..plants import LTI, names_of
@@ -70,8 +71,8 @@ def write_report(
 def _evidence(problem: Specification, results: Mapping[str, Verdict], path: PathLike) -> dict[str, Any]:
     certificate = Certificate(read_bytes(as_path(path), checker.MOST_BYTES))
     try:
-        document = checker.parse(certificate.data)
-        differing = statement.differences(document, loop_of(problem), problem.requirements)
+        document = checker.parse(certificate.data, VERSIONS)
+        differing = graph_statement.differences(document, loop_of(problem), problem.requirements)
         agrees = all(
             entry["verdict"] in ("uncertified", results[entry["name"]].verdict) for entry in document["requirements"]
         )
@@ -87,7 +88,7 @@ def _evidence(problem: Specification, results: Mapping[str, Verdict], path: Path
 
 def _why_uncertifiable(problem: Specification) -> str:
     try:
-        statement.system(loop_of(problem))
+        graph_statement.system(loop_of(problem))
     except CertificateError as error:
         return str(error)
     return ""

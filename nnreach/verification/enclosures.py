@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import decimal
-import itertools
 import math
 from dataclasses import dataclass, field, replace
 
@@ -18,7 +17,6 @@ from ..search.enclosing import run as status
 from ..search.enclosing.jobs import Failure, Found, Part, Question
 from ..search.scheduler import Resources, explore
 from ..sets.conditions import Finding
-from ..sets.regions import Halfspaces
 from ..support.threads import one_thread
 from .falsification import Falsifier, Violation
 from .outcome import Outcome
@@ -66,14 +64,11 @@ class _Tally:
 
 def decide_by_enclosures(loop: Loop, requirement: Requirement, settings: Settings, horizon: int) -> Outcome:
     observing, own = watched(loop, requirement)
-    regions = [
-        region if len(region.h) else Halfspaces(np.zeros((1, region.dim)), [1.0]) for region in tested_regions(own)
-    ]
-    H, h = np.vstack([region.H for region in regions]), np.concatenate([region.h for region in regions])
+    H, h, parts = Tested.of(tested_regions(own))
     norms = np.linalg.norm(H, axis=1)
     # A slack must not overstate a distance, and a row must keep its numbers: so it is scaled by a power of two.
     units = 2.0 ** np.ceil(np.log2(np.where(norms > 0, norms, 1))) if own.kind == "avoids" else np.ones(len(h))
-    tested = Tested(H / units[:, None], h / units, [0, *itertools.accumulate(len(region.h) for region in regions)])
+    tested = Tested(H / units[:, None], h / units, parts)
     question = Question(own.first, int(own.last), own.kind == "eventually", own.kind == "avoids")
     members, findings = members_of_loop(observing, question, tested), []
     for member in members:

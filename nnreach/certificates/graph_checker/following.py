@@ -1,0 +1,162 @@
+"""Follow cells through the loop, and say which of them do their duty."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import flow
+from .claims import Cases, Flow, Requirement, Set, System
+from .elementary import Array
+from .forms import Arithmetic, State, joined
+
+_BATCH_NUMBERS = 2**19
+
+
+class Cell(NamedTuple):
+    """A box of the start's values and the parameters; what it assumes, as (step, node, entry, ±1); and its effort."""
+
+    lower: Array
+    upper: Array
+    cases: tuple[tuple[int, int, int, int], ...]
+    fineness: int
+    symbols: int
+
+
+class Duty(NamedTuple):
+    """From ``start``, be ``inside`` or outside, ``once`` or throughout the window; or with ``end``, arrive in that box.
+
+    ``points`` are the draws of a counterexample, by step and draw.
+    """
+
+    system: System
+    requirement: Requirement
+    start: Set
+    first: int
+    last: int
+    inside: bool
+    once: bool
+    end: Set | None = None
+    points: Sequence[Sequence[Array]] | None = None
+
+    def is_met(self, low: Array, high: Array) -> Array:
+        starts = np.cumsum([0, *self.requirement.alternatives[:-1]])
+        if self.inside:
+            return np.logical_and.reduceat(low >= 0, starts, axis=1).any(axis=1)
+        return np.logical_or.reduceat(high < 0, starts, axis=1).all(axis=1)
+
+
+def proved(duty: Duty, cells: Sequence[Cell], on_step: Callable[[], Any] = lambda: None) -> Array:
+    """Which cells do the duty. Those of one effort go together."""
+    groups, results = defaultdict(list), np.zeros(len(cells), bool)
+    for number, cell in enumerate(cells):
+        groups[cell.fineness, cell.symbols].append(number)
+    widest = max(duty.requirement.sample.sizes)
+    for (_, symbols), numbers in groups.items():
+        size = max(_BATCH_NUMBERS // (widest * (symbols + widest // 2 + 16)), 1)
+        for batch in (numbers[first : first + size] for first in range(0, len(numbers), size)):
+            with np.errstate(all="ignore"):
+                results[batch] = _Batch(duty, [cells[number] for number in batch]).followed(on_step)
+    return results
+
+
+class _Batch:
+    """``open`` numbers the cells that are still followed. One that is neither open nor ``done`` has failed."""
+
+    def __init__(self, duty: Duty, cells: list[Cell]) -> None:
+        self.duty, self.cells, self.factors = duty, cells, int(np.sum(cells[0].lower < cells[0].upper))
+        self.open, self.done = np.arange(len(cells)), np.zeros(len(cells), bool)
+        self.cases: dict[int, list[tuple[int, int, int, int]]] = defaultdict(list)
+        for number, cell in enumerate(cells):
+            for step, node, entry, side in cell.cases:
+                self.cases[step].append((number, node, entry, side))
+
+    def _start(self) -> State:
+        start, system, count = self.duty.start, self.duty.system, len(self.duty.start.lower)
+        lower, upper = np.array([cell.lower for cell in self.cells]), np.array([cell.upper for cell in self.cells])
+        none, rest = lower[:, :0], np.tile(system.rest[: system.states - start.dim], (len(lower), 1))
+        arithmetic = Arithmetic(State(none, none[:, :, None], none, none, none))
+        first = start.points(arithmetic, lower[:, :count], upper[:, :count])
+        form = joined(
+            [first, arithmetic.anywhere_in(rest, rest), arithmetic.anywhere_in(lower[:, count:], upper[:, count:])]
+        )
+        order = np.argsort(~(np.abs(form.terms) > 1e-140).any(axis=(0, 1)), kind="stable")
+        outside = start.excess is not None and (start.excess.interval(lower[:, :count], upper[:, :count])[0] > 0).any(
+            axis=1
+        )
+        return self._settle(
+            State(form.centre, form.terms[:, :, order], form.error, form.low, form.high), outside, form.defined
+        )
+
+    def _settle(self, state: State, done: Array, alive: Array) -> State:
+        """Close the cells that are done, and give up the others that are not alive."""
+        done = np.broadcast_to(done, self.open.shape)
+        self.done[self.open[done]] = True
+        self.open = self.open[stay := alive & ~done]
+        return state if stay.all() else State._make(own[stay] for own in state)
+
+    def _draws(self, step: int) -> Iterator[tuple[Set, Array, Array]]:
+        for number, own in enumerate(self.duty.system.draws):
+            box = (own.lower, own.upper) if self.duty.points is None else (self.duty.points[step][number],) * 2
+            yield own, np.tile(box[0], (len(self.open), 1)), np.tile(box[1], (len(self.open), 1))
+
+    def _assumed(self, step: int) -> Cases:
+        sides = {
+            node: np.zeros((len(self.cells), self.duty.requirement.sample.sizes[node]), int)
+            for _, node, _, _ in self.cases[step]
+        }
+        for number, node, entry, side in self.cases[step]:
+            sides[node][number, entry] = side
+        return {node: own[self.open] for node, own in sides.items()}
+
+    def followed(self, on_step: Callable[[], Any]) -> Array:
+        duty, requirement, state = self.duty, self.duty.requirement, self._start()
+        for step in range(duty.last + 1):
+            on_step()
+            if not len(self.open):
+                break
+            found = requirement.sample.evaluate(state, list(self._draws(step)), self._assumed(step))
+            done, alive, watching = found.contradicted, found.outputs.defined, step >= duty.first and duty.end is None
+            if watching:
+                slacks = found.arithmetic.tight(found.slacks)
+                met = slacks.defined & duty.is_met(slacks.low, slacks.high)
+                done = done | (met & (duty.once or step == duty.last))
+                alive = alive & (slacks.defined if duty.once else met)
+            if step == duty.last and duty.end is not None:
+                rows = found.arithmetic.rows_of_state()
+                lower, upper = duty.system.with_parameters(duty.end)
+                within = (lower <= rows.low) & (rows.high <= upper)
+                done = done | (rows.defined & within.all(axis=1))
+            state = self._reduced(
+                self._settle(found.arithmetic.as_state(found.outputs), done, alive & (step < duty.last))
+            )
+            if requirement.flow is not None and len(self.open):
+                state = self._flowed(requirement.flow, state, step, watching, on_step)
+        return self.done
+
+    def _reduced(self, state: State) -> State:
+        return state.reduced(self.cells[0].symbols, self.factors) if len(self.open) else state
+
+    def _flowed(self, plant: Flow, state: State, step: int, watching: bool, on_step: Callable[[], Any]) -> State:
+        count, duty = 2 ** self.cells[0].fineness, self.duty
+        tube, done = flow.guess(plant.rates, state), np.zeros(len(self.open), bool)
+        for number in range(1, count + 1):
+            on_step()
+            tube = flow.find_tube(plant.rates, state, plant.dt / count, tube)
+            later, bend, alive = flow.advance(state, tube, plant.dt / count)
+            if watching and plant.watch is not None:
+                throughout, at_end, defined = flow.watched(plant.watch, tube, (state, later), bend)
+                alive = alive & defined & (duty.once or duty.is_met(*throughout))
+                done |= alive & duty.once & duty.is_met(*at_end)
+            tube, state = tube._replace(valid=alive & ~done), later
+            if not tube.valid.any():
+                break
+            if number < count and number % min(max(count // 4, 1), 4) == 0:
+                state = self._reduced(state)
+        found = plant.finish.evaluate(state, list(self._draws(step)), {})
+        return self._reduced(
+            self._settle(found.arithmetic.as_state(found.outputs), done, tube.valid & found.outputs.defined)
+        )

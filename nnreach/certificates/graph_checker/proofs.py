@@ -1,0 +1,142 @@
+"""Check that a certificate's trees cover every start and every case, and that each leaf does its duty."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .. import checker
+from ..checker import MALFORMED, MOST_DEPTH, MOST_STEPS, explain, fields, items, require, show, text, whole
+from .claims import MOST_WEIGHTS, Requirement, Set, System, matrix, reals
+from .following import Cell, Duty, proved
+from .words import describe_loop, describe_requirement, describe_system
+
+VERSION = 2
+VERSIONS = (checker.VERSION, VERSION)
+MOST_FINENESS, MOST_SYMBOLS, MOST_LEAVES, MOST_FLOW_STEPS = 16, 2048, 200_000, 2**20
+
+
+def _effort(data: Any, duty: Duty) -> tuple[int, int]:
+    fineness = whole(data["fineness"], 0, MOST_FINENESS, "a fineness")
+    require(duty.last << fineness <= MOST_FLOW_STEPS, f"a leaf takes more than {MOST_FLOW_STEPS} steps")
+    return fineness, whole(data["symbols"], 1, MOST_SYMBOLS, "a number of symbols")
+
+
+def leaves(duty: Duty, tree: Any) -> list[Cell]:
+    """Both sides of every split must be there, so the leaves cover the root."""
+    require(len(items(tree, "a tree")) < 2 * MOST_LEAVES, f"a tree has more than {MOST_LEAVES} leaves")
+    waiting, found, graph = [Cell(*duty.system.with_parameters(duty.start), (), 0, 0)], [], duty.requirement.sample
+    for node in tree:
+        require(0 < len(waiting) <= MOST_DEPTH, "a tree goes on after its end, or is too deep")
+        cell = waiting.pop()
+        if "split" in node:
+            axis = whole(fields(node, "a split", "split at")["split"], 0, len(cell.lower) - 1, "an axis")
+            lower, upper = cell.lower.copy(), cell.upper.copy()
+            lower[axis] = upper[axis] = reals([node["at"]], "a split").item()
+            require(cell.lower[axis] <= lower[axis] <= cell.upper[axis], "a split is outside its cell")
+            waiting += [cell._replace(lower=lower), cell._replace(upper=upper)]
+        elif "case" in node:
+            step, number, entry = items(fields(node, "a case", "case")["case"], "a case", 3)
+            whole(number, graph.inputs, len(graph.sizes) - 1, "a case's node")
+            require(graph.nodes[number - graph.inputs].operation == "comparison", "a case is not on a comparison")
+            key = (
+                whole(step, 0, duty.last, "a case's step"),
+                number,
+                whole(entry, 0, graph.sizes[number] - 1, "an entry"),
+            )
+            require(len(cell.cases) < MOST_DEPTH, "a tree is too deep")
+            waiting += [cell._replace(cases=(*cell.cases, (*key, side))) for side in (1, -1)]
+        else:
+            found.append(Cell(*cell[:3], *_effort(fields(node, "a leaf", "fineness symbols"), duty)))
+    require(not waiting, "a tree does not cover its set")
+    return found
+
+
+def duties(system: System, requirement: Requirement, induction: Any) -> list[Duty]:
+    """What "holds" owes. For all time: to reach a box, to return to it, and the requirement on both ways."""
+    inside, once = requirement.kind != "avoids", requirement.kind == "eventually"
+    require((induction is None) != (requirement.last is None), "an induction is for all time, which needs one")
+    if requirement.last is not None:
+        return [
+            Duty(system, requirement, own, requirement.first, requirement.last, inside, once) for own in system.initial
+        ]
+    box = Set(fields(fields(induction, "an induction", "entry period box")["box"], "a box", "lower upper"))
+    require(box.dim == system.states, "the induction's box must have every state")
+    entry, period = (
+        whole(induction["entry"], requirement.first, MOST_STEPS, "entry"),
+        whole(induction["period"], 1, MOST_STEPS, "period"),
+    )
+    ways = [*((own, requirement.first, entry) for own in system.initial), (box, 0, period)]
+    return [Duty(system, requirement, *way, inside, False, end) for way in ways for end in (None, box)]
+
+
+def replay(system: System, requirement: Requirement, data: Any) -> tuple[Duty, Cell]:
+    """A counterexample is one point, with the opposite duty."""
+    fields(data, "a counterexample", "member start parameters steps draws fineness symbols")
+    start = system.initial[whole(data["member"], 0, len(system.initial) - 1, "the member")]
+    point = np.append(
+        start.point(data["start"]),
+        system.parameters.point(data["parameters"])
+        if system.parameters
+        else items(data["parameters"], "parameters", 0),
+    )
+    throughout, last = requirement.kind == "eventually", MOST_STEPS if requirement.last is None else requirement.last
+    steps = whole(data["steps"], last if throughout else requirement.first, last, "the counterexample's steps")
+    points = [
+        [own.point(values) for own, values in zip(system.draws, items(drawn, "draws", len(system.draws)), strict=True)]
+        for drawn in items(data["draws"], "draws", steps + 1)
+    ]
+    duty = Duty(
+        system, requirement, start, requirement.first, steps, requirement.kind == "avoids", not throughout, None, points
+    )
+    return duty, Cell(point, point, (), *_effort(data, duty))
+
+
+def _finding(system: System, requirement: Requirement, data: Any) -> str:
+    if data["verdict"] == "violated":
+        duty, cell = replay(system, requirement, data["counterexample"])
+        require(proved(duty, [cell]).all(), "the counterexample is not shown to break the requirement")
+        return f"PROVED VIOLATED: from {show(cell.lower.tolist())}, by step {duty.last}"
+    proof = fields(data["proof"], "a proof", "trees", "induction")
+    owed = duties(system, requirement, proof.get("induction"))
+    covers = [leaves(duty, tree) for duty, tree in zip(owed, items(proof["trees"], "trees", len(owed)), strict=True)]
+    for duty, cells in zip(owed, covers, strict=True):
+        require(proved(duty, cells).all(), "a leaf is not shown to meet the requirement")
+    return f"PROVED TO HOLD, on {sum(map(len, covers))} branches"
+
+
+def check(document: Any) -> tuple[bool, list[str]]:
+    """Whether every verdict in a certificate of either format is proved, and what was found, in words."""
+    if document["version"] == checker.VERSION:
+        return checker.check(document)
+    try:
+        fields(document, "the certificate", "format version system matrices requirements", "writer title")
+        system, matrices = (
+            System(document["system"]),
+            [matrix(own, "a matrix") for own in items(document["matrices"], "matrices")],
+        )
+        names = [text(data["name"], "a name") for data in items(document["requirements"], "the requirements")]
+        require(0 < len(set(names)) == len(names), "there must be requirements, each with a name of its own")
+        for key in ("writer", "title"):
+            text(document.get(key, ""), f"the {key}")
+    except MALFORMED as error:
+        return False, [f"NOT PROVED: {explain(error)}"]
+    accepted, lines, shown, budget = True, describe_system(system), list[str](), [MOST_WEIGHTS]
+    for number, data in enumerate(document["requirements"], 1):
+        try:
+            evidence = {"holds": "proof", "violated": "counterexample"}.get(data["verdict"], "reason")
+            fields(data, "a requirement", f"name kind first last alternatives sample flow verdict {evidence}")
+            require(evidence != "reason", f"it is not certified: {show(data.get('reason'))}")
+            requirement = Requirement(data, system, matrices, budget)
+            finding, loop = _finding(system, requirement, data), describe_loop(system, requirement)
+            lines += [
+                *loop * (loop != shown),
+                *describe_requirement(show(data["name"]), system, requirement),
+                f"  {finding}.",
+            ]
+            shown = loop
+        except MALFORMED as error:
+            accepted = False
+            lines.append(f"NOT PROVED (requirement {number}, {show(data['name'])}): {explain(error)}.")
+    return accepted, lines
