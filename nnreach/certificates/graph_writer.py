@@ -36,8 +36,9 @@ from .graph_statement import Statement
 
 _ROUNDS = 12
 _CUT_ROOM = 0.02  # of what a cut leaves, so that the checker too finds the rest empty
+_LEAST_ROOM, _WORTH_CARVING = 1e-7, 0.3  # of the whole set's width, and of a cell's
 _FEW = 24  # leaves, which cost the checker little more than one
-_REPLAY_SYMBOLS = 64
+_REPLAY_SYMBOLS, _MOST_SYMBOLS = 64, 1024
 
 
 def contents(loop: Loop, results: Mapping[Requirement, Outcome], resources: Resources) -> dict[str, Any]:
@@ -125,6 +126,7 @@ class _Grower:
         count, is_zonotope = len(duty.start.lower), isinstance(start.only_block, Bare)
         axes = np.cumsum(own.generators.any(axis=0)) - 1 if is_zonotope else own.generators.any(axis=1).nonzero()[0]
         self._axes = np.append(axes, range(count, len(self._box[0]))).astype(int)
+        self._widths = (self._box[1] - self._box[0])[self._axes]
         self._switches: dict[int, tuple[int | None, int]] = {}
         for index, (instruction, node) in enumerate(zip(job.tape.instructions, job.writer.nodes, strict=False)):
             if instruction["kind"] == SWITCH:
@@ -137,7 +139,7 @@ class _Grower:
     def tree(self) -> list[dict[str, Any]]:
         root = _Branch(replace(self._job.roots[0], lower=self._box[0][self._axes], upper=self._box[1][self._axes]))
         waiting, count = [root], 0
-        for _ in range(_ROUNDS):
+        for round_ in range(_ROUNDS):
             leaves = stoppably(partial(self._searched, waiting), self._resources)
             self._resources.check_time()
             self._level(leaves)
@@ -145,7 +147,7 @@ class _Grower:
             failed, count = [leaf for leaf, own in zip(leaves, passed, strict=True) if not own], count + len(leaves)
             if not failed:
                 return _preorder(root)
-            waiting = [branch for leaf in failed for branch in self._refined(leaf)]
+            waiting = [branch for leaf in failed for branch in self._refined(leaf, round_ % 2 or len(leaves) < _FEW)]
             if count + len(waiting) > proofs.MOST_LEAVES:
                 break
         raise CertificateError("no proof was found that the checker's enclosures confirm")
@@ -157,10 +159,13 @@ class _Grower:
             branch = waiting.pop()
             inside = job.restricted(branch.part)
             outcome = status.EMPTY if inside is None else job.examine(memory, inside, proving=True)
-            inside = job.narrowed(memory, inside) if inside and outcome == status.NARROWED else inside
-            if inside is not None and (carved := self._carved(branch, inside, outcome == status.NARROWED)):
+            carved = self._carved(branch, inside, _WORTH_CARVING) if inside else []
+            while inside and outcome == status.NARROWED and not carved:
+                carved = self._carved(branch, inside := job.narrowed(memory, inside), 0)
+                outcome = outcome if carved else job.examine(memory, inside, proving=True)
+            if carved:
                 waiting += carved
-            elif outcome in (status.FINISHED, status.EMPTY, status.NARROWED):
+            elif outcome in (status.FINISHED, status.EMPTY):
                 fineness = max(branch.part.fineness, int(memory.counts[names.DEEPEST])) * bool(job.tape.flowing)
                 branch.node = {"fineness": fineness, "symbols": branch.part.symbols}
                 leaves.append(branch)
@@ -173,16 +178,16 @@ class _Grower:
                 raise CertificateError("the proof is beyond the limits of a tree")
         return leaves
 
-    def _carved(self, branch: _Branch, inside: Part, must: bool) -> list[_Branch]:
+    def _carved(self, branch: _Branch, inside: Part, least: float) -> list[_Branch]:
         """Split off the largest slice of a branch that is outside its polytope or against its cases."""
-        part, room = branch.part, _CUT_ROOM * (inside.upper - inside.lower)
+        part, room = branch.part, _CUT_ROOM * (inside.upper - inside.lower) + _LEAST_ROOM * self._widths
         ends = np.array([inside.lower - room, inside.upper + room])
         shares = (
             (ends - [part.lower, part.upper])
             * [[1], [-1]]
             / np.where(part.upper > part.lower, part.upper - part.lower, np.inf)
         )
-        if shares.max(initial=0) <= (0 if must else 0.3):
+        if shares.max(initial=0) <= least:
             return []
         side, axis = np.unravel_index(shares.argmax(), shares.shape)
         return self._split(branch, int(axis), float(ends[side, axis]))
@@ -213,17 +218,15 @@ class _Grower:
         )
         return list(branch.children)
 
-    def _refined(self, leaf: _Branch) -> list[_Branch]:
-        """More effort and smaller cells for a leaf that the search proves and the checker does not."""
+    def _refined(self, leaf: _Branch, harder: int) -> list[_Branch]:
+        """Smaller cells, and if ``harder`` more effort, for a leaf that the search proves and the checker does not."""
         part, memory = replace(leaf.part, **leaf.node), self._job.memory()
         self._job.examine(memory, part, proving=False)
-        more = {"fineness": min(part.fineness + bool(self._job.tape.flowing), proofs.MOST_FINENESS)}
-        more |= {"symbols": min(part.symbols + part.symbols // 2, 1024)}
-        widths = (part.upper - part.lower) / np.maximum(np.subtract(*self._box[::-1])[self._axes], 1e-300)
+        fineness = min(part.fineness + bool(harder and self._job.tape.flowing), proofs.MOST_FINENESS)
+        symbols = min(part.symbols + harder * part.symbols // 2, _MOST_SYMBOLS)
+        widths = (part.upper - part.lower) / np.where(self._widths > 0, self._widths, 1)
         blame = np.nan_to_num(memory.blame[: self._job.factors])
-        leaf.part = replace(
-            part, finest=max(part.finest, more["fineness"] + 3), fineness=more["fineness"], symbols=more["symbols"]
-        )
+        leaf.part = replace(part, finest=max(part.finest, fineness + 3), fineness=fineness, symbols=symbols)
         if not widths.any():
             return [leaf]
         axis = int(np.argmax(blame * (widths > 0) + 1e-9 * (blame.sum() or 1) * widths))

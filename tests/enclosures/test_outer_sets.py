@@ -52,7 +52,6 @@ def test_outer_sets_say_so_and_hold_the_runs():
         lambda R: R.at(1).volume(),
         lambda R: goal.reached(R, cube(9), method="milp"),
         lambda R: goal.reached(R, cube(9), exact_margin=True),
-        lambda R: goal.reached(R, cube(9)).certificate(),
     ],
 )
 def test_exact_queries_name_the_operation_in_their_way(query):
@@ -98,6 +97,7 @@ def test_the_nonlinear_example(cli, tmp_path):
     assert not outer["exact"] and np.all(
         np.less_equal(outer["lower"], seen["states"]) & np.less_equal(seen["states"], outer["upper"])
     )
-    status, *printed = cli("verify", problem, "--certificate", tmp_path / "c.json", "--report", page)
-    assert status == 3 and "certificate" in "".join(printed) and not (tmp_path / "c.json").exists()
+    assert cli("verify", problem, "--certificate", tmp_path / "c.json", "--report", page)[0] == 0
+    status, claim, _ = cli("check", tmp_path / "c.json", "--problem", problem)
+    assert status == 0 and "d/dt theta = omega" in claim and "Every instant" in claim
     assert "sin(theta)" in page.read_text() and "every instant" in page.read_text()

@@ -127,6 +127,8 @@ class Graph:
             elif operation == "comparison":
                 value, found = arithmetic.comparison(operands[0], cases.get(number, 0))
                 contradicted |= found
+                if number in cases:
+                    self._assume(values, indices[0], cases[number])
             elif operation in FUNCTIONS:
                 value = arithmetic.function(operands[0], FUNCTIONS[operation], parameter)
             else:
@@ -136,6 +138,20 @@ class Graph:
                 del values[index]
         outputs, slacks = (joined([values[index] for index in own] or [rows]) for own in (self.outputs, self.slacks))
         return Evaluation(arithmetic, outputs, slacks, contradicted)
+
+    def _assume(self, values: dict[int, Form], index: int, sides: Array) -> None:
+        """Where a case compares one value with a constant, that bounds the value."""
+        if index < self.inputs or self.nodes[index - self.inputs].operation != "affine":
+            return
+        _, (source, *others), by = self.nodes[index - self.inputs]
+        if others or source not in values or not by.exact or len(by.bias) > 1 or np.count_nonzero(by.matrix) != 1:
+            return
+        (weights,), x = by.matrix, values[source]
+        signs, limit = sides * weights * (np.abs(weights) == 1), -by.bias * weights
+        values[source] = x._replace(
+            low=np.where(signs > 0, np.maximum(x.low, limit), x.low),
+            high=np.where(signs < 0, np.minimum(x.high, limit), x.high),
+        )
 
 
 class Flow(NamedTuple):

@@ -133,6 +133,21 @@ def _one_sided(piece: Piece) -> Array:
     return piece.one_sided
 
 
+def _tanh_curvature(piece: Piece) -> Array:
+    """It is 2 |y| (1 - y²)."""
+    least = np.minimum(np.abs(piece.ya), np.abs(piece.yb)) * piece.one_sided
+    return np.minimum(2 * piece.largest * (1 - least * least) + 1e-9, 0.77)
+
+
+def _logistic_curvature(piece: Piece, p: float) -> Array:
+    return _tanh_curvature(piece._replace(ya=2 * piece.ya - 1, yb=2 * piece.yb - 1)) / 8
+
+
+def _wave_curvature(piece: Piece, p: float) -> Array:
+    """It is |y|, which changes no faster than x."""
+    return np.minimum(piece.largest + (piece.b - piece.a) / 2 + 1e-9 * (1 + piece.farthest), 1)
+
+
 def _power_curvature(piece: Piece, p: float) -> Array:
     return p * (p - 1) * _whole_power(piece.farthest, p - 2)
 
@@ -155,8 +170,10 @@ def _without_pole(piece: Piece) -> Array:
 
 _UNIT, _POSITIVE = (-1.0, 1.0), (0.0, math.inf)
 FUNCTIONS = {
-    "tanh": Function(lambda x, p: 2 * _logistic(2 * x) - 1, _absolute, _at_most(0.77), values=_UNIT),
-    "sigmoid": Function(lambda x, p: _logistic(x), _relative, _at_most(0.097), values=(0.0, 1.0)),
+    "tanh": Function(
+        lambda x, p: 2 * _logistic(2 * x) - 1, _absolute, lambda piece, p: _tanh_curvature(piece), values=_UNIT
+    ),
+    "sigmoid": Function(lambda x, p: _logistic(x), _relative, _logistic_curvature, values=(0.0, 1.0)),
     "softplus": Function(
         lambda x, p: np.maximum(x, 0) + log(1 + exp(-np.abs(x))), _absolute, _at_most(0.25), values=_POSITIVE
     ),
@@ -196,8 +213,8 @@ FUNCTIONS = {
         values=_POSITIVE,
         accepts=lambda p: 0 < p <= 1000,
     ),
-    "sin": Function(lambda x, p: sin(x), _growing, _at_most(1), _never, _UNIT),
-    "cos": Function(lambda x, p: cos(x), _growing, _at_most(1), _never, _UNIT),
+    "sin": Function(lambda x, p: sin(x), _growing, _wave_curvature, _never, _UNIT),
+    "cos": Function(lambda x, p: cos(x), _growing, _wave_curvature, _never, _UNIT),
     "tan": Function(
         lambda x, p: sin(x) / cos(x),
         lambda x, y: (1 + np.abs(x)) * (1 + y * y),

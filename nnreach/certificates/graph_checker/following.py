@@ -13,7 +13,7 @@ from .claims import Cases, Flow, Requirement, Set, System
 from .elementary import Array
 from .forms import Arithmetic, State, joined
 
-_BATCH_NUMBERS = 2**19
+_BATCH_NUMBERS = 2**21
 
 
 class Cell(NamedTuple):
@@ -55,8 +55,9 @@ def proved(duty: Duty, cells: Sequence[Cell], on_step: Callable[[], Any] = lambd
     for number, cell in enumerate(cells):
         groups[cell.fineness, cell.symbols].append(number)
     widest = max(duty.requirement.sample.sizes)
+    numbers_at_once = _BATCH_NUMBERS * (4 if duty.requirement.flow else 1)  # a flow is many small operations
     for (_, symbols), numbers in groups.items():
-        size = max(_BATCH_NUMBERS // (widest * (symbols + widest // 2 + 16)), 1)
+        size = max(numbers_at_once // (widest * (symbols + widest // 2 + 16)), 1)
         for batch in (numbers[first : first + size] for first in range(0, len(numbers), size)):
             with np.errstate(all="ignore"):
                 results[batch] = _Batch(duty, [cells[number] for number in batch]).followed(on_step)

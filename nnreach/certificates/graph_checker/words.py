@@ -10,7 +10,7 @@ from ..checker import describe_set
 from .claims import Graph, Requirement, System
 from .forms import Map
 
-_LONGEST, _MOST_TERMS, _MOST_ENTRIES = 160, 12, 12
+_LONGEST, _MOST_TERMS = 80, 12
 _SPELLED = {
     "product": "{}*{}",
     "division": "(1/{})",
@@ -24,7 +24,11 @@ _SPELLED = {
 
 def _sum(by: Map, row: int, operands: list[str]) -> str:
     weights, bias = by.matrix[row].tolist(), float(by.bias[row])
-    terms = [f"{weight!r}*{own}".removeprefix("1.0*") for weight, own in zip(weights, operands, strict=True) if weight]
+    terms = [
+        f"{weight!r}*{own}".removeprefix("1.0*").replace("-1.0*", "-")
+        for weight, own in zip(weights, operands, strict=True)
+        if weight
+    ]
     terms += [repr(bias)] * (bias != 0 or not terms)
     return terms[0] if terms[0] in operands and len(terms) == 1 else f"({' + '.join(terms).replace('+ -', '- ')})"
 
@@ -36,12 +40,15 @@ def _spelled(graph: Graph, inputs: list[str], wanted: list[int], mark: str) -> t
     for number in reversed(range(graph.inputs, len(graph.sizes))):
         needed.update(graph.nodes[number - graph.inputs].operands if number in needed else ())
     wholes: dict[int, str] = {}
+    layers = {
+        index for node in graph.nodes if node.operation != "affine" for index in node.operands if graph.sizes[index] > 1
+    }
     for number in sorted(needed - set(values)):
         (operation, operands, parameter), size = graph.nodes[number - graph.inputs], graph.sizes[number]
         name, flat = f"{mark}{len(lines) + 1}", [entry for index in operands for entry in values[index]]
         is_affine, spelling = operation == "affine", _SPELLED.get(operation, operation + "({})")
         most = np.count_nonzero(parameter.matrix, axis=1).max() if is_affine else 2
-        if most > _MOST_TERMS or (size > _MOST_ENTRIES and most > 1):
+        if most > _MOST_TERMS or (number in layers if is_affine else size > 1):
             read = [wholes.get(index) or f"[{', '.join(values[index])}]" for index in operands]
             stored = f"the stored {size} x {len(flat)} matrix times {', '.join(read)}, plus its bias"
             lines.append(f"{name} = {stored if is_affine else spelling.format(*read, p=parameter)}")
@@ -55,7 +62,7 @@ def _spelled(graph: Graph, inputs: list[str], wanted: list[int], mark: str) -> t
                 else spelling.format(*(values[index][entry] for index in operands), p=parameter)
             )
             own = f"({own})" if operation == "product" or "**" in spelling else own
-            if len(own) > _LONGEST // 2:
+            if len(own) > _LONGEST:
                 lines.append(f"{mark}{len(lines) + 1} = {own}")
                 own = f"{mark}{len(lines)}"
             values[number].append(own)

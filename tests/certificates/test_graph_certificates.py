@@ -1,0 +1,268 @@
+"""Format 2: what is written is accepted, and no change to it gets a false claim accepted."""
+
+import copy
+import json
+import math
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from random_loops import RandomLoop
+from support import CONTROLLER, PLANT, ROOT, START, cube, seeds
+
+import nnreach as nr
+from nnreach import goal, plants, reach
+from nnreach.certificates import graph_statement
+from nnreach.loop.loop import closed_loop
+
+IDLE = nr.ReluNetwork([[[0]]], [[0]])
+SMOOTH = nr.Network(lambda x: [-np.tanh(0.4 * x[0] + x[1])], 2)
+
+
+def checked(document):
+    return nr.check_certificate(nr.Certificate(json.dumps(document).encode()))
+
+
+def document_of(result):
+    document = json.loads(result.certificate().data)
+    assert document["version"] == 2 and list(checked(document).verdicts.values()) == [result.verdict]
+    return document
+
+
+def stated(text, condition, start=(0.2, 0.3), continuous=True, steps=4, kind="stays", dt=0.25):
+    """The claim that a requirement holds, with no proof yet."""
+    plant = plants.Nonlinear({"x": text}, ["x"], 1, dt=dt, continuous=continuous)
+    loop, matrices = closed_loop(plant, IDLE, nr.Box(*start), steps, None, None), {}
+    requirement = nr.Requirement(
+        "claim", kind, (), steps * (kind == "reached"), steps, condition, continuous and kind != "reached"
+    )
+    entry = graph_statement.Statement(loop, requirement, matrices).data | {"verdict": "holds"}
+    about = {"format": "nnreach-certificate", "version": 2, "system": graph_statement.system(loop)}
+    return about | {"matrices": [own.tolist() for own in matrices.values()], "requirements": [entry]}
+
+
+def halved(low, high, depth, leaf):
+    middle = (low + high) / 2
+    return (
+        [{"split": 0, "at": middle}, *halved(low, middle, depth - 1, leaf), *halved(middle, high, depth - 1, leaf)]
+        if depth
+        else leaf
+    )
+
+
+def passes(document, depth, fineness):
+    box = document["system"]["initial"][0]
+    tree = halved(box["lower"][0], box["upper"][0], depth, [{"fineness": fineness, "symbols": 20}])
+    document["requirements"][0]["proof"] = {"trees": [tree]}
+    return checked(document).accepted
+
+
+@settings(max_examples=settings().max_examples // 2)
+@given(seeds)
+def test_random_loops(seed):
+    loop = RandomLoop(seed)
+    last = loop.runs()[:, -1, 0]
+    false = goal.reached(loop.trajectories, f"a <= {last.max() - 0.05 * np.ptp(last) - 1e-6}", time_limit=5)
+    claim = document_of(false)
+    if true := goal.reached(loop.trajectories, f"a <= {last.max() + np.ptp(last) + 0.1}", time_limit=0.5):
+        del (entry := claim["requirements"][0])["counterexample"]
+        entry |= {"verdict": "holds", "proof": document_of(true)["requirements"][0]["proof"]}
+        assert "not shown to meet" in checked(claim).text
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda R: goal.stays(R, cube(0.3), (8, math.inf)),
+        lambda R: goal.stays(R, "x1 + x2 <= 2.89"),
+        lambda R: goal.eventually(R, cube(0.3)),
+        lambda R: goal.eventually(R, cube(0.3), (0, 3)),
+        lambda R: goal.avoids(R, [nr.Box([1, 0], [2, 1]), nr.Box([-3, -3], [-1, 3])]),
+        lambda R: goal.avoids(R, nr.Box([1, -2], [2, 1])),
+    ],
+)
+def test_every_kind_from_a_polytope_with_noise(ask):
+    triangle = nr.Polytope([[-1, 0], [0, -1], [1, 1]], [-2.5, 0.25, 2.9])
+    document_of(ask(reach.stacked(PLANT, SMOOTH, triangle, 8, disturbance=cube(0.002), noise=cube(0.01))))
+
+
+def test_unions_zonotopes_and_conditions_on_exact_loops():
+    zonotope = nr.HybridZonotope(
+        [[0.2, 0, 0.1], [0.1, 0, -0.1]], np.zeros((2, 0)), [2, 0], np.zeros((0, 3)), np.zeros((0, 0)), []
+    )
+    document_of(goal.reached(reach.stacked(PLANT, SMOOTH, zonotope, 8), cube(0.05)))
+    document_of(goal.stays(reach.stacked(PLANT, CONTROLLER, [START, cube(0.1)], 5), "abs(u1) <= 1.01"))
+
+
+@pytest.mark.parametrize(
+    ("rate", "highest"),
+    [
+        ("x*(1 - x)", 0.3 / (0.3 + 0.7 / math.e)),
+        ("x**2", 0.3 / 0.7),
+        ("exp(-x)", math.log(math.exp(0.3) + 1)),
+        ("3*x", 0.3 * math.e**3),
+    ],
+)
+def test_the_flow_is_tight_and_never_too_tight(rate, highest):
+    assert passes(stated(rate, f"x <= {1.01 * highest}"), 3, 4)
+    for kind in ("stays", "reached"):
+        for fineness in (0, 1, 5):
+            assert not passes(stated(rate, f"x <= {highest * (1 - 1e-12)}", (0.3, 0.3), kind=kind), 0, fineness)
+
+
+@pytest.mark.parametrize(
+    ("text", "condition", "start", "continuous"),
+    [
+        ("x**2", "x >= 0", (0.9, 1.1), True),  # escapes
+        ("-1 + 0*log(x)", "x >= -9", (0.5, 0.6), True),
+        ("1/(x - 0.3141)", "x <= 1e12", (0, 1), False),
+        ("tan(x)", "x <= 1e12", (1.5, 1.6), False),
+        ("5 if 0.3141 < x < 0.314100001 else x", "x <= 2", (0, 1), False),
+        ("sin(40*x)", "x <= 0.999999", (0.1, 0.5), False),
+        ("1", "sin(25.132741228718345*x) <= 0.99999", (0, 0), True),  # peaks between the samples
+        ("-200*(x - 1)", "x <= 0.9999999", (0, 0.1), True),
+    ],
+)
+def test_no_tree_proves_a_trap(text, condition, start, continuous):
+    for depth, fineness in ((0, 0), (2, 2), (7, 4), (0, 7)):
+        assert not passes(stated(text, condition, start, continuous), depth, fineness)
+
+
+def test_a_case_needs_both_sides_and_proves_only_its_own():
+    document = stated("x - 1 if x >= 0.5 else x + 1", "x <= 1.4", (0, 1), False, 1)
+    entry, leaf = document["requirements"][0], {"fineness": 0, "symbols": 9}
+    nodes = entry["sample"]["nodes"]
+    case = {"case": [0, 1 + [node["op"] for node in nodes].index("comparison"), 0]}
+    for tree in (
+        [case, leaf],
+        [case, leaf, leaf],
+        [case, case, leaf, leaf, case, leaf, leaf],
+        halved(0, 1, 3, [case, leaf, leaf]),
+    ):
+        entry["proof"] = {"trees": [tree]}
+        assert not checked(document)
+
+
+@pytest.fixture(scope="module")
+def swinging():
+    """A proof with little room, of a loop with all kinds of parts."""
+    equations = {"a": "b", "b": "-sin(a) + u/mass + gust"}
+    plant = plants.Nonlinear(equations, ["a", "b"], ["u"], {"mass": (1, 1.1)}, 0.5, True, varying={"gust": (0, 0.01)})
+    R = reach.stacked(plant, SMOOTH, nr.Box([0, 0.9], [0.1, 1]), 3)
+    assert goal.stays(R, "a <= 0.6", between_samples=True).verdict == "violated"
+    return document_of(goal.stays(R, "a <= 0.62", between_samples=True))
+
+
+def entry_of(document):
+    return document["requirements"][0]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda d: d["system"]["parameters"].update(upper=[2]),
+        lambda d: d["system"]["draws"][0].update(upper=[0.5]),
+        lambda d: d["system"]["initial"][0].update(upper=[0.2, 1]),
+        lambda d: d["system"]["initial"].append(d["system"]["initial"][0]),
+        lambda d: next(own for own in entry_of(d)["flow"]["rates"]["nodes"] if own["op"] == "sin").update(op="square"),
+        lambda d: next(own for own in entry_of(d)["sample"]["nodes"] if own["op"] == "tanh").update(op="atan", p=1),
+        lambda d: next(own for own in d["matrices"] if own == [[0.4, 1.0]])[0].__setitem__(1, 0.5),
+        lambda d: entry_of(d)["flow"].update(dt=3),
+        lambda d: entry_of(d)["flow"]["watch"]["nodes"][-2].update(bias=[0.6]),
+        lambda d: entry_of(d)["proof"]["trees"][0].pop(),
+        lambda d: entry_of(d)["proof"]["trees"][0].insert(0, {"split": 0, "at": 0.05}),
+        lambda d: entry_of(d).update(verdict="violated"),
+        lambda d: entry_of(d).update(kind="avoids"),
+        lambda d: entry_of(d).update(last=None),
+        lambda d: entry_of(d).update(margin=1),
+        lambda d: d["system"]["names"].__setitem__(0, "a\x1b[2J"),
+    ],
+)
+def test_named_changes_are_rejected(swinging, change):
+    change(changed := copy.deepcopy(swinging))
+    assert not checked(changed)
+
+
+def places(value):
+    for key in value if isinstance(value, dict) else range(len(value)) if isinstance(value, list) else ():
+        yield value, key
+        yield from places(value[key])
+
+
+@settings(max_examples=4 * settings().max_examples)
+@given(seed=seeds)
+def test_garbage_anywhere_gives_an_answer_and_no_fault(swinging, seed):
+    random, changed = np.random.default_rng(seed), copy.deepcopy(swinging)
+    owner, key = (found := list(places(changed))[2:])[random.integers(len(found))]
+    garbage = [None, True, -1, 10**30, 1e308, math.nan, "text", [], [[]], {}, {"op": []}, [[[[1]]]]]
+    before, owner[key] = owner[key], garbage[random.integers(len(garbage))]
+    outcome = checked(changed)
+    assert (
+        outcome.text.endswith("REJECTED")
+        or before == owner[key]
+        or key in ("writer", "title", "name", "exact", "watch", "merge")
+        or owner[key] in (-1, "text", 10**30)
+    )
+
+
+def test_a_counterexample_must_be_a_run_that_fails():
+    document = document_of(goal.stays(reach.stacked(PLANT, SMOOTH, START, 3, noise=cube(0.01)), "x2 >= -1.05"))
+    for change in ({"start": [3, -0.3]}, {"start": [2.5, 0.25]}, {"draws": [[[1, 1]]] * 2}, {"steps": 9}):
+        changed = copy.deepcopy(document)
+        entry_of(changed)["counterexample"] |= change
+        assert not checked(changed)
+
+
+def test_an_induction_must_close():
+    document = document_of(goal.stays(reach.stacked(PLANT, SMOOTH, START, 8), cube(0.3), (8, math.inf)))
+    induction = entry_of(document)["proof"]["induction"]
+    for change in (
+        {"period": 1},
+        {"entry": 0},
+        {"box": {"lower": [-1, -1], "upper": [1, 1]}},
+        {"box": {"lower": [0, 0], "upper": [0, 0]}},
+    ):
+        entry_of(document)["proof"]["induction"] = induction | change
+        assert not checked(document)
+
+
+def test_check_confirms_the_problem(cli, tmp_path):
+    cli("init", "--nonlinear", tmp_path)
+    problem, proof = tmp_path / "problem.toml", tmp_path / "c.json"
+    original = problem.read_text().replace("steps = 40", "steps = 2")
+    problem.write_text(original)
+    assert cli("verify", problem, "--certificate", proof)[0] == 1 and cli("check", proof, "--problem", problem)[0] == 0
+    for old, new in (
+        ("9.81", "9.8"),
+        ("1.1]", "1.2]"),
+        ("dt = 0.05", "dt = 0.04"),
+        ("samples = true", "samples = false"),
+        ("0.85", "0.8"),
+    ):
+        problem.write_text(original.replace(old, new))
+        status, printed, _ = cli("check", proof, "--problem", problem)
+        assert status == 1 and "NOT ABOUT" in printed
+
+
+def test_verify_does_not_pass_what_the_checker_rejects(cli, example, tmp_path, monkeypatch):
+    monkeypatch.setattr("nnreach.certificates.checker.check", lambda _: (False, ["NOT PROVED: made up"]))
+    status, _, errors = cli("verify", example, "--certificate", tmp_path / "c.json")
+    assert status == 3 and "made up" in errors
+    assert cli("verify", example, "--certificate", tmp_path / "c.json", "--no-check")[0] == 0
+
+
+def test_the_checker_runs_alone(swinging, tmp_path):
+    source = ROOT / "nnreach" / "certificates"
+    shutil.copytree(source / "graph_checker", tmp_path / "review" / "graph_checker")
+    shutil.copy(source / "checker.py", tmp_path / "review")
+    (tmp_path / "c.json").write_text(json.dumps(swinging))
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "review.graph_checker", "c.json"],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0 and done.stdout.endswith("ACCEPTED\n") and " nnreach" not in done.stderr
