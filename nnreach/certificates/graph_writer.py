@@ -124,7 +124,7 @@ class _Grower:
         ((job, own),) = members_of_loop(replace(loop, initial=start), question, tested)
         self._job: EnclosingJob = job
         count, is_zonotope = len(duty.start.lower), isinstance(start.only_block, Bare)
-        axes = np.cumsum(own.generators.any(axis=0)) - 1 if is_zonotope else own.generators.any(axis=1).nonzero()[0]
+        axes = np.cumsum(own.generators.any(axis=0)) - 1 if is_zonotope else np.flatnonzero(own.generators.any(axis=1))
         self._axes = np.append(axes, range(count, len(self._box[0]))).astype(int)
         self._widths = (self._box[1] - self._box[0])[self._axes]
         self._switches: dict[int, tuple[int | None, int]] = {}

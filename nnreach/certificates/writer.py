@@ -15,11 +15,11 @@ from ..search.scheduler import Resources
 from ..support.version import __version__
 from ..verification.dispatch import decide_loop
 from ..verification.outcome import Counterexample, Outcome, Subject
+from ..verification.requirement import Requirement
 from ..verification.specification import Specification, loop_of
 from ..verification.verdicts import Settings
 from . import checker, proofs, statement
 from .certificate import Certificate
-from .graph_checker.claims import Requirement
 from .graph_checker.proofs import VERSION
 
 _SPARE_BITS = 100

@@ -68,7 +68,7 @@ class Network:
     def __call__(self, x: ArrayLike) -> Array:
         """The output at the point ``x``, or at each of its rows."""
         if is_traced(x):
-            return traced_through(self._graph, x)  # type: ignore[no-any-return]
+            return traced_through(self._graph, x)
         values = np.atleast_1d(validate.array(x, "x"))
         if values.ndim > 2 or values.shape[-1] != self.inputs:
             raise InputError(

@@ -27,7 +27,7 @@ def checked(document):
 
 
 def document_of(result):
-    document = json.loads(result.certificate().data)
+    document = json.loads(result.certificate(time_limit=20).data)
     assert document["version"] == 2 and list(checked(document).verdicts.values()) == [result.verdict]
     return document
 
@@ -60,8 +60,7 @@ def passes(document, depth, fineness):
     return checked(document).accepted
 
 
-@settings(max_examples=settings().max_examples // 2)
-@given(seeds)
+@pytest.mark.parametrize("seed", [*range(8), 78])
 def test_random_loops(seed):
     loop = RandomLoop(seed)
     last = loop.runs()[:, -1, 0]

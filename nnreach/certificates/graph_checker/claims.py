@@ -140,18 +140,20 @@ class Graph:
         return Evaluation(arithmetic, outputs, slacks, contradicted)
 
     def _assume(self, values: dict[int, Form], index: int, sides: Array) -> None:
-        """Where a case compares one value with a constant, that bounds the value."""
+        """A case bounds its operand, and where that is one value less a constant, the value too."""
+        values[index] = _bounded(values[index], sides, 0.0)
         if index < self.inputs or self.nodes[index - self.inputs].operation != "affine":
             return
         _, (source, *others), by = self.nodes[index - self.inputs]
         if others or source not in values or not by.exact or len(by.bias) > 1 or np.count_nonzero(by.matrix) != 1:
             return
-        (weights,), x = by.matrix, values[source]
-        signs, limit = sides * weights * (np.abs(weights) == 1), -by.bias * weights
-        values[source] = x._replace(
-            low=np.where(signs > 0, np.maximum(x.low, limit), x.low),
-            high=np.where(signs < 0, np.minimum(x.high, limit), x.high),
-        )
+        (weights,) = by.matrix
+        values[source] = _bounded(values[source], sides * weights * (np.abs(weights) == 1), -by.bias * weights)
+
+
+def _bounded(x: Form, signs: Array, limit: Array) -> Form:
+    low, high = np.maximum(x.low, limit), np.minimum(x.high, limit)
+    return x._replace(low=np.where(signs > 0, low, x.low), high=np.where(signs < 0, high, x.high))
 
 
 class Flow(NamedTuple):

@@ -208,7 +208,7 @@ class Arithmetic:
         slope = np.where(x.high > x.low, (y[-1] - y[0]) / (x.high - x.low), 0)
         below, above = band(slope * grid)
         flat = ~(above - below < most - least)
-        slope, below, above = np.where(flat, 0, slope), np.where(flat, least, below), np.where(flat, most, above)
+        slope, below, above = np.where(flat, [0 * least, least, most], [slope, below, above])
         offset = below / 2 + above / 2
         defined = x.defined & (np.isfinite(y[:-1] + y[1:]) & f.defined(piece)).all(axis=(0, 2))
         gap = up(np.maximum(above - offset, offset - below))
