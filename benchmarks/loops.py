@@ -37,12 +37,37 @@ def measure(path: str, simulator: str, seconds: str) -> None:
     print(json.dumps({"answer": verdicts, "seconds": elapsed, "megabytes": megabytes, "runs": runs}))
 
 
+def measure_certificate(path: str, seconds: str) -> None:
+    os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
+    import nnreach as nr
+
+    problem = nr.load_problem(path)
+    problem.verify(time_limit=0.5, workers=1)
+    results, search = timed(lambda: problem.verify(time_limit=float(seconds), workers=1))
+    certificate, writing = timed(lambda: problem.certificate(results, time_limit=float(seconds)))
+    check = nr.check_certificate(certificate, problem)
+    outcome = "accepted" if check else "; ".join(certificate.uncertified.values()) or "REJECTED"
+    print(
+        json.dumps(
+            {
+                "row": [
+                    f"{len(certificate.data) / 1000:,.0f}",
+                    *(f"{own:.2g}" if own < 10 else f"{own:.0f}" for own in (search, writing, check.seconds)),
+                    outcome,
+                ]
+            }
+        )
+    )
+
+
 def peer_seconds(command: str) -> tuple[float, str]:
     """The wall time of a peer's command, and its last word on the verdict."""
     start = time.perf_counter()
     done = subprocess.run(shlex.split(command), capture_output=True, text=True, check=False)
     words = re.findall(r"\b(?:[Uu]nsafe|[Ss]afe|[Uu]nknown|Yes|No)\b", done.stdout)
-    return time.perf_counter() - start, words[-1] if words and not done.returncode else f"status {done.returncode}"
+    return time.perf_counter() - start, words[
+        -1
+    ] if words and not done.returncode else "failed" if done.returncode else "ended"
 
 
 def main() -> int:
@@ -54,11 +79,19 @@ def main() -> int:
     parser.add_argument(
         "--peer", type=Path, metavar="FILE.json", help="another tool's command for each problem, by its name"
     )
+    parser.add_argument("--certificates", action="store_true", help="instead, time the writing and checking of those")
     parser.add_argument("--time-limit", type=float, default=120, metavar="SECONDS")
-    parser.add_argument("--measure", nargs=3, help=argparse.SUPPRESS)
+    parser.add_argument("--measure", nargs="+", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.measure:
-        measure(*options.measure)
+        (measure_certificate if options.certificates else measure)(*options.measure)
+        return 0
+    paths = options.paths or sorted(Path(__file__).with_name("loops").glob("*.toml"))
+    if options.certificates:
+        print("| problem | size, kB | search, s | writing, s | checking, s | outcome |\n|" + " --- |" * 6)
+        for path in paths:
+            row = in_a_process("loops.py", "--certificates", "--measure", path, options.time_limit)["row"]
+            print("|", " | ".join([path.stem, *row]), "|", flush=True)
         return 0
     commands: dict[str, Any] = json.loads(options.peer.read_text()) if options.peer else {}
     print(
@@ -66,7 +99,7 @@ def main() -> int:
         + " --- |" * 9
     )
     leads = []
-    for path in options.paths or sorted(Path(__file__).with_name("loops").glob("*.toml")):
+    for path in paths:
         own = in_a_process("loops.py", "--measure", path, options.simulator, options.time_limit)
         cells = [path.stem, own["answer"], f"{own['seconds']:.3g}", f"{own['megabytes']:.0f}", f"{own['runs']:.3g}"]
         cells += [f"{own['seconds'] / own['runs']:.3g}", "", "", ""]

@@ -70,6 +70,7 @@ class _Batch:
     def __init__(self, duty: Duty, cells: list[Cell]) -> None:
         self.duty, self.cells, self.factors = duty, cells, int(np.sum(cells[0].lower < cells[0].upper))
         self.open, self.done = np.arange(len(cells)), np.zeros(len(cells), bool)
+        self.new_symbols = 0
         self.cases: dict[int, list[tuple[int, int, int, int]]] = defaultdict(list)
         for number, cell in enumerate(cells):
             for step, node, entry, side in cell.cases:
@@ -139,7 +140,12 @@ class _Batch:
         return self.done
 
     def _reduced(self, state: State) -> State:
-        return state.reduced(self.cells[0].symbols, self.factors) if len(self.open) else state
+        """Seldom, for each reduction wraps the last. When depends on no other cell, so nor does a cell's outcome."""
+        keep, self.new_symbols = self.cells[0].symbols, self.new_symbols + state.box.shape[1]
+        if self.new_symbols < keep or not len(self.open):
+            return state.without_box()
+        self.new_symbols = 0
+        return state.without_box().reduced(keep, self.factors)
 
     def _flowed(self, plant: Flow, state: State, step: int, watching: bool, on_step: Callable[[], Any]) -> State:
         count, duty = 2 ** self.cells[0].fineness, self.duty

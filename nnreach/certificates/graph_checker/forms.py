@@ -52,12 +52,16 @@ class State(NamedTuple):
         rounding = slop(np.abs(self.generators).sum(axis=2), count)
         return up(np.abs(rows @ self.generators).sum(axis=2) + times(np.abs(rows), self.box + rounding), count)
 
+    def without_box(self) -> State:
+        """The same set with a symbol for each side of its box, which later steps then turn and do not wrap."""
+        sides = self.box[:, :, None] * np.eye(self.box.shape[1])
+        return self._replace(generators=np.concatenate([self.generators, sides], axis=2), box=0 * self.box)
+
     def reduced(self, keep: int, factors: int) -> State:
-        """With its box as symbols; all but the ``factors`` and the ``keep`` largest are boxed along some axes."""
-        cells, rows = self.box.shape
-        generators = np.concatenate([self.generators, self.box[:, :, None] * np.eye(rows)], axis=2)
+        """All symbols but the ``factors`` and the ``keep`` largest are boxed along some axes."""
+        (cells, rows), generators = self.box.shape, self.generators
         if generators.shape[2] <= factors + keep:
-            return self._replace(generators=generators, box=0 * self.box)
+            return self
         symbols = generators[:, :, factors:]
         units = np.abs(symbols).sum(axis=2, keepdims=True) + 1e-12 * np.abs(self.centre[:, :, None]) + 1e-100
         order = np.argsort(-np.square(symbols / units).sum(axis=1), axis=1, kind="stable")
@@ -68,7 +72,7 @@ class State(NamedTuple):
         weights, axes = axes.transpose(0, 2, 1) @ scaled, axes * units
         count = sum(boxed.shape[1:])
         reach, missed = up(np.abs(weights).sum(axis=2), count), np.abs(boxed - axes @ weights).sum(axis=2)
-        box = up(missed + slop(times(np.abs(axes), reach), 2 * rows), count)
+        box = up(self.box + missed + slop(times(np.abs(axes), reach), 2 * rows), count)
         kept = [generators[:, :, :factors], symbols[:, :, :keep], axes * reach[:, None]]
         return self._replace(generators=np.concatenate(kept, axis=2), box=box)
 
