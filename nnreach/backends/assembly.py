@@ -123,6 +123,7 @@ class Assembly:
         return confined
 
     def _add(self, block: Block) -> _Vector:
+        self._resources.check_time()
         if isinstance(block, Free):
             vector = self._interval(block.box.lower, block.box.upper)
             if not isinstance(block.region, Intervals):

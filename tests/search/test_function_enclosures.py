@@ -37,9 +37,9 @@ def test_the_enclosure_holds_precise_values(operation, seed):
     random = np.random.default_rng(seed)
     low, high = argument(random, operation)
     x, y, least, most = enclosure(operation, low, high)
-    if not np.isfinite(least + most):  # it may give up only at a pole or where floats overflow
+    if not np.isfinite(least + most):  # it may give up only at a pole or where the square of a value overflows
         assert operation.name in ("log", "division", "tan") or (
-            operation.name in ("exp", "sinh", "cosh") and max(-low, high) > 600
+            operation.name in ("exp", "sinh", "cosh") and max(-low, high) > 350
         )
         return
     with mp.workdps(60):
