@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import limits
 from ..errors import InputError, LimitError
 from . import scalars
 from .evaluation import evaluate
@@ -230,6 +231,7 @@ def trace(function: Callable[[Any], Any], size: int, name: str, centre: Any = 0.
         cause = error.__cause__ if isinstance(error.__cause__, InputError) else error
         said = str(cause) if isinstance(cause, InputError) else f"{type(cause).__name__}: {cause}"
         raise InputError(f"{name} cannot be traced: {said}") from error
+    limits.require_at_most(len(graph.nodes), limits.NODES, f"the number of operations in {name}")
     random = np.random.default_rng(0)
     points = centre + random.normal(size=(_SAMPLES, size)) * np.logspace(-2, 1, _SAMPLES)[:, None]
     for point, traced in zip(points, evaluate(graph, {"x": points.T})["y"].T, strict=True):
