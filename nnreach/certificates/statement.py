@@ -1,4 +1,4 @@
-"""The claim of a certificate: the system and the requirements, bit for bit."""
+"""The claim of a certificate in format 1: the system and the requirements, bit for bit."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ from ..graph.operations import AFFINE, RELU
 from ..loop.loop import Loop
 from ..sets.recipe import Bare, Free, Recipe, Union
 from ..sets.regions import Halfspaces, Intervals, Region
+from ..support.validate import Array
 from ..verification.requirement import Requirement
-from .graph_checker.elementary import Array
 
 _DRAWS = ("disturbance", "noise")
 
@@ -83,7 +83,7 @@ def _plant(step: Graph) -> dict[str, Any] | None:
 def _beyond_format(step: Graph) -> CertificateError:
     other = next((node for node in step.nodes if node.operation not in (AFFINE, RELU)), None)
     found = "" if other is None else f", but this loop has the operation {other!r}"
-    return CertificateError(f"certificates cover a plant given by A and B under one chain of ReLU layers{found}")
+    return CertificateError(f"format 1 covers a plant given by A and B under one chain of ReLU layers{found}")
 
 
 def system(loop: Loop) -> dict[str, Any]:
