@@ -100,7 +100,7 @@ class Map:
     """``x -> rows x + offsets``. Floats are dyadic, so each row is exact as integers over a power of two."""
 
     def __init__(self, rows: Sequence[Sequence[Fraction]], offsets: Sequence[Fraction], bits: int) -> None:
-        self.rows = []
+        self.given, self.rows = (rows, offsets), []
         for row, offset in zip(rows, offsets, strict=True):
             shift = max(value.denominator for value in (*row, offset)).bit_length() - 1
             weights = [(value.numerator << shift) // value.denominator for value in row]
@@ -273,6 +273,10 @@ class System:
         """The sets that a trajectory draws from, in order: the initial one, then v and w at each step."""
         return [initial, *[source for source in (self.noise, self.disturbance) if source] * steps]
 
+    def unproved(self, sources: list[Source], requirement: Requirement, leaves: Iterator[Any]) -> Iterator[Any]:
+        """The leaves, each with its path, that are still to be checked. Here that is all of them."""
+        return leaves
+
     def states(
         self, drawn: Iterator[list[Form]], symbols: int, cell: Cell, hints: dict[Any, Any]
     ) -> Iterator[list[Form]]:
@@ -344,6 +348,13 @@ def check_tree(system: System, initial: Source, requirement: Requirement, nodes:
         require(type(node) is dict and depths[-1] < MOST_DEPTH, "a node is malformed or too deep")
         depths += [depths.pop() + 1] * (2 if "halve" in node or "cut" in node else 0)
     require(not depths, "a branch of the tree has no proof")
+    for path, leaf in system.unproved(sources, requirement, leaves_of(nodes, count, system.bits)):
+        check_leaf(system, sources, requirement, path, leaf)
+    return (len(nodes) + 1) // 2
+
+
+def leaves_of(nodes: list[Any], count: int, bits: int) -> Iterator[tuple[list[Any], Any]]:
+    """Each leaf with its path: the factors that are halved and the cuts, each with its side."""
     waiting: list[list[Any]] = [[]]
     for node in nodes:
         path = waiting.pop()
@@ -351,12 +362,11 @@ def check_tree(system: System, initial: Source, requirement: Requirement, nodes:
             split: Any = whole(fields(node, "a node", "halve")["halve"], 0, count - 1, "the factor to halve")
         elif "cut" in node:
             offset, *row = numbers(fields(node, "a node", "cut")["cut"], "a cut", 1 + count)
-            split = Map([row], [offset], system.bits)
+            split = Map([row], [offset], bits)
         else:
-            check_leaf(system, sources, requirement, path, node)
+            yield path, node
             continue
         waiting += [[*path, (split, -1)], [*path, (split, 1)]]
-    return (len(nodes) + 1) // 2
 
 
 def check_proof(system: System, initial: list[Source], requirement: Requirement, proof: Any, nesting: int = 0) -> int:
@@ -503,13 +513,13 @@ def explain(error: Exception) -> str:
     return str(error) if isinstance(error, Rejected) else f"the certificate is malformed ({show(error)})"
 
 
-def check(document: Any) -> tuple[bool, list[str]]:
+def check(document: Any, read: Callable[[Any, int], System] = System) -> tuple[bool, list[str]]:
     """Whether every verdict in the certificate is proved, and what was found, in words."""
     try:
         fields(document, "the certificate", "format version bits system requirements", "writer title")
         for key in ("writer", "title"):  # labels, which are neither printed nor returned
             text(document.get(key, ""), f"the {key}")
-        system = System(document["system"], whole(document["bits"], 1, MOST_BITS, "bits"))
+        system = read(document["system"], whole(document["bits"], 1, MOST_BITS, "bits"))
         names = [text(data["name"], "a name") for data in items(document["requirements"], "the requirements")]
         require(names, "there is no requirement")
         require(len(set(names)) == len(names), "two requirements have the same name")

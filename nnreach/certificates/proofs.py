@@ -75,8 +75,10 @@ class _Recorder:
     def __init__(self, job: ExplainingJob, first: int, last: int, row_scales: Array) -> None:
         self._job, self._first, self._row_scales = job, first, row_scales
         is_neuron = np.repeat(job.code.layers["kind"] == RELU, job.code.layers["size"])
-        self._neuron_of = np.cumsum(is_neuron) - 1
-        self._neurons = int(is_neuron.sum()) // max(last, 1)
+        neurons = max(int(is_neuron.sum()) // max(last, 1), 1)
+        # Each node's step, and its number among the network's neurons.
+        self._places = [divmod(number, neurons) for number in (np.cumsum(is_neuron) - 1).tolist()]
+        self._sizes = job.restriction_sizes.tolist()
 
     def tree(self, resources: Resources) -> list[Any]:
         nodes: list[Any] = []
@@ -94,28 +96,21 @@ class _Recorder:
             waiting += halves[::-1] if axis and cut[axis] < 0 else halves  # the lower half comes first
         return nodes
 
-    def _place(self, node: int) -> tuple[int, int]:
-        """A node's step, and its number among the network's neurons."""
-        return divmod(int(self._neuron_of[node]), self._neurons)
-
     def _leaf(self, hints: Array, slopes: dict[int, float]) -> dict[str, Any]:
-        leaf: dict[str, Any] = {
-            "neurons": [[*self._place(node), 0, slope] for node, slope in slopes.items()],
-            "rows": [],
-        }
-        sizes, position = self._job.restriction_sizes, 0
-        while position < len(hints):
-            kind, key, sign, count = hints[position : position + 4]
-            pairs = hints[position + 4 : position + 4 + 2 * int(count)].reshape(-1, 2).tolist()
-            position += 4 + 2 * int(count)
-            own = [[int(cut), weight / float(sizes[int(cut)]) if cut < len(sizes) else weight] for cut, weight in pairs]
+        """In tuples, for a proof has millions of them, and the garbage collector would keep visiting lists."""
+        neurons, rows = [(*self._places[node], 0, slope) for node, slope in slopes.items()], []
+        sizes, position, values, wholes = self._sizes, 0, hints.tolist(), hints.clip(-1, 2**31).astype(int).tolist()
+        while position < len(values):
+            kind, key, sign, count = wholes[position : position + 4]
+            first, position = position + 4, position + 4 + 2 * count
+            own = tuple(zip(wholes[first:position:2], values[first + 1 : position : 2], strict=True))
+            if sizes:
+                own = tuple((cut, weight / sizes[cut] if cut < len(sizes) else weight) for cut, weight in own)
             if kind == EMPTY_HINT:
                 return {"empty": own}
             if kind == NEURON_HINT:
-                leaf["neurons"].append([*self._place(int(key)), int(sign), own])
+                neurons.append((*self._places[key], sign, own))
             else:
-                step, row = divmod(int(key), len(self._row_scales))
-                leaf["rows"].append(
-                    [self._first + step, row, [[cut, w * float(self._row_scales[row])] for cut, w in own]]
-                )
-        return leaf
+                step, row = divmod(key, len(self._row_scales))
+                rows.append((self._first + step, row, [(cut, w * float(self._row_scales[row])) for cut, w in own]))
+        return {"neurons": tuple(neurons), "rows": rows}

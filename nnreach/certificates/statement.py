@@ -18,6 +18,7 @@ from ..loop.loop import Loop
 from ..sets.recipe import Bare, Free, Recipe, Union
 from ..sets.regions import Halfspaces, Intervals, Region
 from ..support.validate import Array
+from ..verification.outcome import Outcome
 from ..verification.requirement import Requirement
 
 _DRAWS = ("disturbance", "noise")
@@ -164,3 +165,15 @@ def inside(recipe: Recipe, point: Array) -> tuple[float, Array]:
         if all(sum(Fraction(row[j]) * exact[j] for j in np.flatnonzero(row)) <= Fraction(side) for row, side in rows):
             return float(np.abs(moved - point).max()), moved
     return math.inf, point
+
+
+def nearest_start(loop: Loop, state: Array) -> tuple[int, Array]:
+    """The member of the initial set that is nearest to a state, and the values of a point in it."""
+    starts = [inside(member, state) for member in members(loop.initial)]
+    member = min(range(len(starts)), key=lambda index: starts[index][0])
+    return member, starts[member][1]
+
+
+def require_proof(result: Outcome) -> None:
+    if not result or result.within_tolerance:
+        raise CertificateError(f"there is no proof to write: {result.reason}")

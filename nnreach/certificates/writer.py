@@ -116,8 +116,7 @@ def _evidence(subject: Subject, result: Outcome, system: dict[str, Any], resourc
         except checker.Rejected as error:
             raise CertificateError(f"the counterexample does not survive exact arithmetic: {error}") from None
         return evidence
-    if not result or result.within_tolerance:
-        raise CertificateError(f"there is no proof to write: {result.reason}")
+    statement.require_proof(result)
     try:
         return {"verdict": "holds", "proof": proofs.proof(subject, result, resources)}
     except UndecidedError as error:
@@ -127,10 +126,8 @@ def _evidence(subject: Subject, result: Outcome, system: dict[str, Any], resourc
 def _counterexample(subject: Subject, example: Counterexample) -> dict[str, Any]:
     loop, requirement = subject
     steps = int(requirement.last) if example.step is None else example.step
-    members = statement.members(loop.initial)
-    starts = [statement.inside(member, example.states[0]) for member in members]
-    member = min(range(len(members)), key=lambda index: starts[index][0])
-    points = [starts[member][1]]
+    member, start = statement.nearest_start(loop, example.states[0])
+    points = [start]
     for step in range(steps):
         for source, values in (
             (loop.draws.get("noise"), example.noise),

@@ -29,6 +29,7 @@ _FALSIFYING_SHARE, _LEAST_SECONDS = 0.15, 0.5
 _AFTERWORK = 2 * 10**9  # once a part is beyond proof, for a counterexample and for the share that can be proved
 _AFTERDEPTH = 10
 _MOST_FAILED_REPLAYS = 8
+_MOST_KEPT = 20_000  # proved parts, for a certificate; its writer finds any others again
 _NAMED_STATES = 6
 _SHOWN_DIGITS = decimal.Context(6, decimal.ROUND_FLOOR)  # so that a margin is not overstated in print either
 
@@ -40,6 +41,7 @@ class _Tally:
     violation: Violation | None = None
     failures: list[Failure] = field(default_factory=list)
     last_open: Failure | None = None
+    cover: list[Part] = field(default_factory=list)
     work: int = 0
     pause: float = 0
     replays: int = 0
@@ -53,6 +55,7 @@ class _Tally:
             self.pause = min(self.pause, self.work + _AFTERWORK)
         self.margin, self.last_open = min(self.margin, found.margin), found.last_open or self.last_open
         self.failures += found.failures
+        self.cover += found.proved[: max(_MOST_KEPT - len(self.cover), 0)]
         self.work += found.work
         for point in found.suspects:
             if self.violation is None and self.replays < _MOST_FAILED_REPLAYS:
@@ -70,7 +73,7 @@ def decide_by_enclosures(loop: Loop, requirement: Requirement, settings: Setting
     units = 2.0 ** np.ceil(np.log2(np.where(norms > 0, norms, 1))) if own.kind == "avoids" else np.ones(len(h))
     tested = Tested(H / units[:, None], h / units, parts)
     question = Question(own.first, int(own.last), own.kind == "eventually", own.kind == "avoids")
-    members, findings = members_of_loop(observing, question, tested), []
+    members, findings, covers = members_of_loop(observing, question, tested), [], []
     for member in members:
         tally = _Tally(Falsifier(observing, own, member, horizon, settings.resources))
         remaining = _searched(member, tally, settings.resources)
@@ -78,10 +81,12 @@ def decide_by_enclosures(loop: Loop, requirement: Requirement, settings: Setting
             outcome = verdict_of(Finding(witness=tally.violation.witness), False)
             return replace(outcome, counterexample=tally.violation.example, by_enclosures=True)
         findings.append(_finding(loop, member, tally, remaining, settings.resources))
+        covers.append(tally.cover)
     share = float(np.mean([finding.share or 0.0 for finding in findings]))
     reason = next((finding.reason for finding in findings if finding.reason), "")
     lower = float(_SHOWN_DIGITS.create_decimal_from_float(float(min(finding.lower for finding in findings))))
-    return replace(verdict_of(Finding(lower, reason=reason, share=share, closed=lower == 0), False), by_enclosures=True)
+    outcome = verdict_of(Finding(lower, reason=reason, share=share, closed=lower == 0), False)
+    return replace(outcome, by_enclosures=True, covers=tuple(covers))
 
 
 def _searched(member: Member, tally: _Tally, resources: Resources) -> list[Part]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..loop.loop import Loop
 from ..model.sets import Box
@@ -145,3 +145,4 @@ class Outcome(Verdict):
     subject: Subject | None = None
     route: Route | None = None
     by_enclosures: bool = False
+    covers: tuple[list[Any], ...] = ()  # for each convex part of the initial set, cells that enclosures proved

@@ -29,7 +29,7 @@ def _polynomial(coefficients: list[float], x: Array) -> Array:
 
 
 def exp(x: Array) -> Array:
-    x = np.clip(x, -750, 750)
+    x = np.minimum(np.maximum(x, -750), 750)
     k = np.rint(x / _LN2_HIGH)
     return np.ldexp(_polynomial(_EXP, x - k * _LN2_HIGH - k * _LN2_LOW), k.astype(np.int32))
 
@@ -42,7 +42,7 @@ def log(x: Array) -> Array:
 
 def sin(x: Array) -> Array:
     k = np.rint(x / math.pi)
-    rest = np.clip(x - k * math.pi, -2, 2)  # wrong by a few roundings of x
+    rest = np.minimum(np.maximum(x - k * math.pi, -2), 2)  # wrong by a few roundings of x
     return (1 - 2 * (k % 2)) * rest * _polynomial(_SIN, rest * rest)
 
 
@@ -98,7 +98,10 @@ class Piece(NamedTuple):
 
 
 class Function(NamedTuple):
-    """``error(x, y)`` times 2^-42 bounds the error of ``value``, and ``curvature`` bounds |f''| on a piece to 1%."""
+    """``error(x, y)`` times 2^-42 bounds the error of ``value``.
+
+    ``curvature`` bounds the size of the second derivative on a piece to 1%, and ``third`` that of the third.
+    """
 
     value: Callable[[Array, float], Array]
     error: Callable[[Array, Array], Array]
@@ -107,6 +110,7 @@ class Function(NamedTuple):
     values: tuple[float, float] = (-math.inf, math.inf)
     defined: Callable[[Piece], Array] = lambda piece: True
     accepts: Callable[[float], bool] = lambda p: p == 0
+    third: Callable[[Piece], Array] | None = None
 
 
 def _relative(x: Array, y: Array) -> Array:
@@ -139,13 +143,25 @@ def _tanh_curvature(piece: Piece) -> Array:
     return np.minimum(2 * piece.largest * (1 - least * least) + 1e-9, 0.77)
 
 
-def _logistic_curvature(piece: Piece, p: float) -> Array:
-    return _tanh_curvature(piece._replace(ya=2 * piece.ya - 1, yb=2 * piece.yb - 1)) / 8
+def _tanh_third(piece: Piece) -> Array:
+    """It is (1 - y²) |6 y² - 2|."""
+    least = np.minimum(np.abs(piece.ya), np.abs(piece.yb)) * piece.one_sided
+    return np.minimum((1 - least * least) * np.maximum(6 * np.square(piece.largest) - 2, 2) + 1e-9, 2)
+
+
+def _as_tanh(piece: Piece) -> Piece:
+    """The logistic function is (1 + tanh(x/2))/2."""
+    return piece._replace(ya=2 * piece.ya - 1, yb=2 * piece.yb - 1)
 
 
 def _wave_curvature(piece: Piece, p: float) -> Array:
     """It is |y|, which changes no faster than x."""
     return np.minimum(piece.largest + (piece.b - piece.a) / 2 + 1e-9 * (1 + piece.farthest), 1)
+
+
+def _wave_third(piece: Piece) -> Array:
+    """It is the root of 1 - y², which changes no faster than x."""
+    return np.minimum(np.sqrt(1 + 1e-9 * (1 + piece.farthest) - piece.ya * piece.ya) + (piece.b - piece.a), 1)
 
 
 def _power_curvature(piece: Piece, p: float) -> Array:
@@ -171,9 +187,19 @@ def _without_pole(piece: Piece) -> Array:
 _UNIT, _POSITIVE = (-1.0, 1.0), (0.0, math.inf)
 FUNCTIONS = {
     "tanh": Function(
-        lambda x, p: 2 * _logistic(2 * x) - 1, _absolute, lambda piece, p: _tanh_curvature(piece), values=_UNIT
+        lambda x, p: 2 * _logistic(2 * x) - 1,
+        _absolute,
+        lambda piece, p: _tanh_curvature(piece),
+        values=_UNIT,
+        third=_tanh_third,
     ),
-    "sigmoid": Function(lambda x, p: _logistic(x), _relative, _logistic_curvature, values=(0.0, 1.0)),
+    "sigmoid": Function(
+        lambda x, p: _logistic(x),
+        _relative,
+        lambda piece, p: _tanh_curvature(_as_tanh(piece)) / 8,
+        values=(0.0, 1.0),
+        third=lambda piece: _tanh_third(_as_tanh(piece)) / 16,
+    ),
     "softplus": Function(
         lambda x, p: np.maximum(x, 0) + log(1 + exp(-np.abs(x))), _absolute, _at_most(0.25), values=_POSITIVE
     ),
@@ -200,8 +226,9 @@ FUNCTIONS = {
         _relative,
         lambda piece, p: 2 * _whole_power(piece.largest, 3),
         defined=lambda piece: (piece.a > 0) | (piece.b < 0),
+        third=lambda piece: 6 * _whole_power(piece.largest, 4),
     ),
-    "square": Function(lambda x, p: x * x, _relative, _at_most(2), _one_sided, _POSITIVE),
+    "square": Function(lambda x, p: x * x, _relative, _at_most(2), _one_sided, _POSITIVE, third=lambda piece: 0),
     "even power": Function(
         _whole_power, _relative, _power_curvature, _one_sided, _POSITIVE, accepts=lambda p: p in range(2, 1001, 2)
     ),
@@ -213,8 +240,8 @@ FUNCTIONS = {
         values=_POSITIVE,
         accepts=lambda p: 0 < p <= 1000,
     ),
-    "sin": Function(lambda x, p: sin(x), _growing, _wave_curvature, _never, _UNIT),
-    "cos": Function(lambda x, p: cos(x), _growing, _wave_curvature, _never, _UNIT),
+    "sin": Function(lambda x, p: sin(x), _growing, _wave_curvature, _never, _UNIT, third=_wave_third),
+    "cos": Function(lambda x, p: cos(x), _growing, _wave_curvature, _never, _UNIT, third=_wave_third),
     "tan": Function(
         lambda x, p: sin(x) / cos(x),
         lambda x, y: (1 + np.abs(x)) * (1 + y * y),

@@ -7,33 +7,40 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .claims import Graph
 from .elementary import Array
-from .forms import Form, State, slop, times, up
+from .forms import Form
+from .graphs import Graph
+from .states import HUGE, State, slop, times, up
 
-_ATTEMPTS, _ORDER = 14, 8
+_ATTEMPTS, _SQUARINGS = 15, 3
+_ORDER = 2**_SQUARINGS
+_SHARES = np.linspace(0, 1, 17)[:, None, None]  # of a step: one face of an obstacle may take over from another
 _MOST_GAIN = 5  # up to this, the terms beyond the order fall by half or more
 
 
-class Tube(NamedTuple):
-    """Where ``valid``, every solution exists and is in ``state`` throughout the step, with its rate in ``rates``.
+class Guess(NamedTuple):
+    """The rates near ``point`` are about ``rates`` plus ``slopes`` times the distance from it, give or take ``gap``."""
 
-    That is within ``gap`` of its centre plus ``slopes`` times the distance from the state's centre.
+    point: Array
+    rates: Array
+    slopes: Array
+    gap: Array
+
+    def velocity(self, at: State) -> Array:
+        return self.rates + times(self.slopes, at.centre - self.point)
+
+
+class Tube(NamedTuple):
+    """Where ``valid``, every solution exists and is in ``state`` throughout the step.
+
+    Its rate is then within ``rates``, and there the guess ``linear`` is true.
     """
 
     state: State
     rates: Form
-    slopes: Array
-    gap: Array
+    linear: Guess
     room: Array
     valid: Array
-
-    def velocity(self, at: State) -> Array:
-        return self.rates.centre + times(self.slopes, at.centre - self.state.centre)
-
-
-def _split(form: Form, rows: int) -> tuple[Array, Array]:
-    return form.terms[:, :, :rows], up(np.abs(form.terms[:, :, rows:]).sum(axis=2) + form.error, form.terms.shape[2])
 
 
 def _with_held(values: Array, rows: int) -> Array:
@@ -42,41 +49,46 @@ def _with_held(values: Array, rows: int) -> Array:
     return wider
 
 
-def guess(rates: Graph, state: State) -> Tube:
-    """The rates on the state itself, from which the first tube is guessed."""
-    form = rates.evaluate(state, [], {}).outputs
-    return Tube(state, form, *_split(form, state.centre.shape[1]), 0 * form.centre, form.defined)
+def _linearised(rates: Graph, state: State) -> tuple[Form, Guess]:
+    arithmetic, form, _, _ = rates.evaluate(state, [], {})
+    return arithmetic.tight(form), Guess(state.centre, form.centre, *arithmetic.split(form))
 
 
-def find_tube(rates: Graph, state: State, step: float, earlier: Tube) -> Tube:
+def first_guess(rates: Graph, state: State) -> Guess:
+    return _linearised(rates, state)[1]
+
+
+def _sweep(guess: Guess, state: State, step: float) -> tuple[Array, Array]:
+    """A velocity, and a room that should do. Any would be sound."""
+    velocity, gains = guess.velocity(state), 1.1 * step * np.abs(guess.slopes)
+    move, n = _with_held(step * velocity, state.centre.shape[1]), velocity.shape[1]
+    room = least = (
+        times(gains, state.extent + np.abs(move) / 2)
+        + step * (1.65 * guess.gap + 0.6 * np.abs(times(guess.slopes, move)) + 1e-9 * np.abs(velocity))
+        + 1e-120
+    )
+    for _ in range(3):
+        room = least + times(gains[:, :, :n], room)
+    return velocity, room
+
+
+def find_tube(rates: Graph, state: State, step: float, guess: Guess, wanted: Array) -> Tube:
     """Sweep the state along a velocity, with some room. If no rate in it can use that up, no solution leaves it."""
-    (cells, rows), n, gains = state.centre.shape, rates.size, np.abs(earlier.slopes)
-    velocity = earlier.velocity(state)
-    move = _with_held(step * velocity, rows)
-    least = 0.6 * step * np.abs(times(earlier.slopes, move)) + 1e-9 * np.abs(move[:, :n]) + 1e-120
-    sizes, room = state.radius() + np.abs(move) / 2, np.zeros((cells, n))
-    for _ in range(4):
-        room = 1.1 * step * (times(gains, sizes + _with_held(room, rows)) + 1.5 * earlier.gap) + least
-    generators, moving = np.concatenate([state.generators, move[:, :, None] / 2], axis=2), np.arange(rows) < n
-    for _ in range(_ATTEMPTS):
-        wide = _with_held(room, rows)
+    rows, (low, high), (velocity, room) = state.centre.shape[1], state.limits(), _sweep(guess, state, step)
+    for attempt in range(_ATTEMPTS):
+        move, wide = _with_held(step * velocity, rows), _with_held(room, rows)
         box = up(state.box + wide + slop(np.abs(state.centre) + np.abs(move)))
-        wide = wide + slop(np.abs(state.low) + np.abs(state.high) + np.abs(move) + wide) * moving
-        tube = State(
-            state.centre + move / 2,
-            generators,
-            box,
-            state.low + np.minimum(move, 0) - wide,
-            state.high + np.maximum(move, 0) + wide,
-        )
-        found = rates.evaluate(tube, [], {})
-        form = found.arithmetic.tight(found.outputs)
+        wide += slop(np.abs(low) + np.abs(high) + np.abs(move) + wide) * (np.arange(rows) < rates.size)
+        generators = np.concatenate([state.generators, move[:, :, None] / 2], axis=2)
+        ends = low + np.minimum(move, 0) - wide, high + np.maximum(move, 0) + wide
+        form, linear = _linearised(rates, tube := State(state.centre + move / 2, generators, box, *ends))
         stray = up(step * np.maximum(form.high - velocity, velocity - form.low))
-        inside, hopeful = (stray < room).all(axis=1), earlier.valid & form.defined
-        if np.all(inside | ~hopeful):
+        inside, hopeful = (stray < room).all(axis=1, keepdims=True), wanted & form.defined
+        if (inside[:, 0] | ~hopeful).all():
             break
-        room = np.where(inside[:, None], room, np.maximum(room, 1.3 * stray))
-    return Tube(tube, form, *_split(form, rows), room, hopeful & inside)
+        other = (velocity, np.maximum(room, 1.3 * stray)) if attempt else _sweep(linear, state, step)
+        velocity, room = np.where(inside, [velocity, room], other)
+    return Tube(tube, form, linear, room, hopeful & inside[:, 0] & (form.size < HUGE).all(axis=1))
 
 
 def advance(state: State, tube: Tube, step: float) -> tuple[State, Array, Array]:
@@ -85,48 +97,47 @@ def advance(state: State, tube: Tube, step: float) -> tuple[State, Array, Array]
     The way y since the start x has y' = g + A y ± gap, with g affine in x. So it ends at step S g, with the series
     S = I + step A / 2! + ..., but for an error that the same series in |A| bounds.
     """
-    rows, n = state.centre.shape[1], tube.gap.shape[1]
-    shift, reach = state.centre - tube.state.centre, state.radius()
-    start, scaled = tube.velocity(state), step * tube.slopes[:, :, :n]
-    terms = np.abs(tube.rates.centre) + times(np.abs(tube.slopes), np.abs(shift) + reach)
-    gap = up(step * (tube.gap + slop(terms, rows)))
-    rise = up(step * (np.abs(start) + state.radius(tube.slopes)))  # of step g
-    pair, sums = np.array([scaled, gains := np.abs(scaled)]), np.eye(n)
+    (point, rates, slopes, gap), (rows, n) = tube.linear, (state.centre.shape[1], tube.room.shape[1])
+    start, scaled, reach = tube.linear.velocity(state), step * slopes[:, :, :n], state.extent
+    terms = np.abs(rates) + times(np.abs(slopes), np.abs(state.centre - point) + reach)
+    gap = up(step * (gap + slop(terms, rows)))
+    rise = up(step * (np.abs(start) + state.radius(slopes)))  # of step g
+    pair, sums = np.array([scaled, gains := np.abs(scaled)]), (identity := np.eye(n))
     for order in range(_ORDER, 1, -1):
-        sums = np.eye(n) + pair @ sums / order
+        sums = identity + pair @ sums / order
     (series, majorant), count = sums, (_ORDER + 2) * (rows + 4)
-    tail = rise + gap
-    for _ in range(_ORDER):
-        tail = up(times(gains, tail), n)
+    power = gains
+    for _ in range(_SQUARINGS):
+        power = up(power @ power, n)
+    tail = up(times(power, rise + gap), n)
     tail = 2 / math.factorial(_ORDER + 1) * (tail / tube.room).max(axis=1, keepdims=True) * tube.room
     valid = tube.valid & (up(times(gains, tube.room), n) <= _MOST_GAIN * tube.room).all(axis=1)
     error = up(times(majorant, gap + slop(step * terms, 2 * count)) + tail, count)
-    higher = np.maximum(majorant - np.eye(n) - 3 / 8 * gains, 0)  # t - t² is at most a quarter
+    higher = np.maximum(majorant - identity - 3 / 8 * gains, 0)  # t - t² is at most a quarter
     bend = up(times(higher, rise) + 3 * error, count)
-    transition = np.eye(rows) + _with_held(step * series @ tube.slopes, rows)
+    transition = np.eye(rows) + _with_held(step * series @ slopes, rows)
     centre = state.centre + _with_held(step * times(series, start), rows)
     box = up(times(np.abs(transition), state.box) + _with_held(error, rows) + slop(np.abs(centre) + reach, rows), rows)
     falls, rises = (_with_held(step * own, rows) for own in (tube.rates.low, tube.rates.high))
-    room = slop(np.abs(state.low) + np.abs(state.high) + np.abs(falls) + np.abs(rises)) * (np.arange(rows) < n)
-    later = State(centre, transition @ state.generators, box, state.low + falls - room, state.high + rises + room)
-    radius = later.radius()
-    radius += slop(np.abs(centre) + radius)
-    later = later._replace(low=np.maximum(later.low, centre - radius), high=np.minimum(later.high, centre + radius))
+    low, high = state.limits()
+    room = slop(np.abs(low) + np.abs(high) + np.abs(falls) + np.abs(rises)) * (np.arange(rows) < n)
+    later = State(centre, transition @ state.generators, box, low + falls - room, high + rises + room)
     return later, _with_held(bend, rows), valid
 
 
 def watched(watch: Graph, tube: Tube, ends: tuple[State, State], bend: Array) -> tuple[Array, Array, Array]:
-    """Bounds on the slacks throughout the step and at its end, each a pair; and where they are defined."""
-    form = watch.evaluate(tube.state, [], {}).slacks
-    rows = bend.shape[1]
-    (slopes, gap), bounds = _split(form, rows), []
+    """Lower and upper bounds on the slacks in each part of the step, and at its end; and where they are defined."""
+    arithmetic, _, form, _ = watch.evaluate(tube.state, [], {})
+    (slopes, gap), bounds, rows = arithmetic.split(form), [], bend.shape[1]
     for state in ends:
         shift = state.centre - tube.state.centre
         middle, radius = form.centre + times(slopes, shift), state.radius(slopes) + gap
         radius += slop(np.abs(form.centre) + times(np.abs(slopes), np.abs(shift)) + radius, rows)
         bounds.append([middle - radius, middle + radius])
-    low, high = np.minimum(bounds[0][0], bounds[1][0]), np.maximum(bounds[0][1], bounds[1][1])
+    first, last = np.array(bounds)
     stray = up(times(np.abs(slopes), bend), rows)
-    stray += slop(np.abs(low) + np.abs(high) + stray)
-    throughout, at_end = np.clip([[low - stray, high + stray], bounds[1]], form.low, form.high)
-    return throughout, at_end, form.defined
+    stray += slop(np.abs(first).sum(axis=0) + np.abs(last).sum(axis=0) + stray)
+    lows, highs = (1 - _SHARES) * first[:, None] + _SHARES * last[:, None]  # along the chord
+    parts = np.array([np.minimum(lows[:-1], lows[1:]) - stray, np.maximum(highs[:-1], highs[1:]) + stray])
+    parts, last = (np.minimum(np.maximum(own, form.low), form.high) for own in (parts, last))
+    return parts, last, form.defined

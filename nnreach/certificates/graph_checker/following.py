@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -9,9 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import flow
-from .claims import Cases, Flow, Requirement, Set, System
+from .claims import Flow, Requirement, System
 from .elementary import Array
-from .forms import Arithmetic, State, joined
+from .forms import Arithmetic, joined
+from .graphs import Cases
+from .reading import Set
+from .states import State
 
 _BATCH_NUMBERS = 2**21
 
@@ -45,8 +49,8 @@ class Duty(NamedTuple):
     def is_met(self, low: Array, high: Array) -> Array:
         starts = np.cumsum([0, *self.requirement.alternatives[:-1]])
         if self.inside:
-            return np.logical_and.reduceat(low >= 0, starts, axis=1).any(axis=1)
-        return np.logical_or.reduceat(high < 0, starts, axis=1).all(axis=1)
+            return np.logical_and.reduceat(low >= 0, starts, axis=-1).any(axis=-1)
+        return np.logical_or.reduceat(high < 0, starts, axis=-1).all(axis=-1)
 
 
 def proved(duty: Duty, cells: Sequence[Cell], on_step: Callable[[], Any] = lambda: None) -> Array:
@@ -54,11 +58,10 @@ def proved(duty: Duty, cells: Sequence[Cell], on_step: Callable[[], Any] = lambd
     groups, results = defaultdict(list), np.zeros(len(cells), bool)
     for number, cell in enumerate(cells):
         groups[cell.fineness, cell.symbols].append(number)
-    widest = max(duty.requirement.sample.sizes)
-    numbers_at_once = _BATCH_NUMBERS * (4 if duty.requirement.flow else 1)  # a flow is many small operations
+    np.empty(2**22 - 2**10)  # once so large a block is freed, glibc keeps smaller ones instead of mapping them anew
     for (_, symbols), numbers in groups.items():
-        size = max(numbers_at_once // (widest * (symbols + widest // 2 + 16)), 1)
-        for batch in (numbers[first : first + size] for first in range(0, len(numbers), size)):
+        each = duty.requirement.sample.footprint + 4 * duty.system.size * symbols
+        for batch in np.array_split(numbers, min(math.ceil(len(numbers) * each / _BATCH_NUMBERS), len(numbers))):
             with np.errstate(all="ignore"):
                 results[batch] = _Batch(duty, [cells[number] for number in batch]).followed(on_step)
     return results
@@ -71,6 +74,7 @@ class _Batch:
         self.duty, self.cells, self.factors = duty, cells, int(np.sum(cells[0].lower < cells[0].upper))
         self.open, self.done = np.arange(len(cells)), np.zeros(len(cells), bool)
         self.new_symbols = 0
+        self.guess: flow.Guess | None = None
         self.cases: dict[int, list[tuple[int, int, int, int]]] = defaultdict(list)
         for number, cell in enumerate(cells):
             for step, node, entry, side in cell.cases:
@@ -85,12 +89,11 @@ class _Batch:
         form = joined(
             [first, arithmetic.anywhere_in(rest, rest), arithmetic.anywhere_in(lower[:, count:], upper[:, count:])]
         )
-        order = np.argsort(~(np.abs(form.terms) > 1e-140).any(axis=(0, 1)), kind="stable")
         outside = start.excess is not None and (start.excess.interval(lower[:, :count], upper[:, :count])[0] > 0).any(
             axis=1
         )
         return self._settle(
-            State(form.centre, form.terms[:, :, order], form.error, form.low, form.high), outside, form.defined
+            State(form.centre, form.terms.transpose(1, 2, 0), form.error, form.low, form.high), outside, form.defined
         )
 
     def _settle(self, state: State, done: Array, alive: Array) -> State:
@@ -98,7 +101,10 @@ class _Batch:
         done = np.broadcast_to(done, self.open.shape)
         self.done[self.open[done]] = True
         self.open = self.open[stay := alive & ~done]
-        return state if stay.all() else State._make(own[stay] for own in state)
+        if stay.all():
+            return state
+        self.guess = self.guess and flow.Guess._make(own[stay] for own in self.guess)
+        return state.chosen(stay)
 
     def _draws(self, step: int) -> Iterator[tuple[Set, Array, Array]]:
         for number, own in enumerate(self.duty.system.draws):
@@ -149,21 +155,22 @@ class _Batch:
 
     def _flowed(self, plant: Flow, state: State, step: int, watching: bool, on_step: Callable[[], Any]) -> State:
         count, duty = 2 ** self.cells[0].fineness, self.duty
-        tube, done = flow.guess(plant.rates, state), np.zeros(len(self.open), bool)
+        alive, done = np.ones(len(self.open), bool), np.zeros(len(self.open), bool)
         for number in range(1, count + 1):
             on_step()
-            tube = flow.find_tube(plant.rates, state, plant.dt / count, tube)
+            guess = self.guess or flow.first_guess(plant.rates, state)
+            tube = flow.find_tube(plant.rates, state, plant.dt / count, guess, alive)
             later, bend, alive = flow.advance(state, tube, plant.dt / count)
             if watching and plant.watch is not None:
-                throughout, at_end, defined = flow.watched(plant.watch, tube, (state, later), bend)
-                alive = alive & defined & (duty.once or duty.is_met(*throughout))
-                done |= alive & duty.once & duty.is_met(*at_end)
-            tube, state = tube._replace(valid=alive & ~done), later
-            if not tube.valid.any():
+                parts, at_end, defined = flow.watched(plant.watch, tube, (state, later), bend)
+                alive &= defined & (duty.once or duty.is_met(*parts).all(axis=0))
+                done |= alive & (duty.once and duty.is_met(*at_end))
+            self.guess, state, alive = tube.linear, later, alive & ~done
+            if not alive.any():
                 break
             if number < count and number % min(max(count // 4, 1), 4) == 0:
                 state = self._reduced(state)
         found = plant.finish.evaluate(state, list(self._draws(step)), {})
         return self._reduced(
-            self._settle(found.arithmetic.as_state(found.outputs), done, tube.valid & found.outputs.defined)
+            self._settle(found.arithmetic.as_state(found.outputs), done, alive & found.outputs.defined)
         )

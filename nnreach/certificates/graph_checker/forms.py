@@ -1,91 +1,30 @@
-"""Affine arithmetic that rounds outward, on many cells at once. The first axis of every array is the cell.
-
-It assumes IEEE 754 doubles, and that a matrix product sums its terms in some order. NaN fails every test here.
-"""
+"""Affine arithmetic that rounds outward, on many cells at once."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .elementary import Array, Function, Piece
+from .elementary import Array, Function
+from .lines import band
+from .states import HUGE, State, absolute_sums, is_coarse, slop, times, up
 
-TINY, HUGE = 1e-150, 1e100  # what underflow can lose in sums of values below HUGE is far below TINY
-_GRID = np.linspace(0, 1, 13)[:, None, None]
-
-
-def slop(size: Array, terms: int = 0) -> Array:
-    """A bound on the rounding in a sum of ``terms`` and a few more, whose absolute values add up to ``size``."""
-    return size * ((terms + 8) * 2.0**-52) + TINY
-
-
-def up(size: Array, terms: int = 0) -> Array:
-    """An upper bound on a sum of nonnegative terms that was computed as ``size``."""
-    return size * (1 + (terms + 10) * 2.0**-52) + TINY
-
-
-def times(matrices: Array, vectors: Array) -> Array:
-    return (matrices @ vectors[..., None])[..., 0]
-
-
-def is_coarse(values: Array) -> Array:
-    """Sums of products of such numbers are not rounded, which keeps discrete values exact."""
-    return (np.abs(values) <= 4096) & (np.rint(values * 256) == values * 256)
-
-
-class State(NamedTuple):
-    """``centre + generators e ± box`` for symbols e in [-1, 1], and within ``low`` and ``high``."""
-
-    centre: Array
-    generators: Array
-    box: Array
-    low: Array
-    high: Array
-
-    def radius(self, rows: Array | None = None) -> Array:
-        """A bound on the distance from the centre, or on ``rows`` times it."""
-        count = sum(self.generators.shape[1:])
-        if rows is None:
-            return up(np.abs(self.generators).sum(axis=2) + self.box, count)
-        rounding = slop(np.abs(self.generators).sum(axis=2), count)
-        return up(np.abs(rows @ self.generators).sum(axis=2) + times(np.abs(rows), self.box + rounding), count)
-
-    def without_box(self) -> State:
-        """The same set with a symbol for each side of its box, which later steps then turn and do not wrap."""
-        sides = self.box[:, :, None] * np.eye(self.box.shape[1])
-        return self._replace(generators=np.concatenate([self.generators, sides], axis=2), box=0 * self.box)
-
-    def reduced(self, keep: int, factors: int) -> State:
-        """All symbols but the ``factors`` and the ``keep`` largest are boxed along some axes."""
-        (cells, rows), generators = self.box.shape, self.generators
-        if generators.shape[2] <= factors + keep:
-            return self
-        symbols = generators[:, :, factors:]
-        units = np.abs(symbols).sum(axis=2, keepdims=True) + 1e-12 * np.abs(self.centre[:, :, None]) + 1e-100
-        order = np.argsort(-np.square(symbols / units).sum(axis=1), axis=1, kind="stable")
-        symbols = symbols.transpose(0, 2, 1)[np.arange(cells)[:, None], order].transpose(0, 2, 1)
-        boxed = symbols[:, :, keep:]
-        scaled = np.nan_to_num(boxed / units, posinf=0, neginf=0)
-        axes = np.linalg.eigh(scaled @ scaled.transpose(0, 2, 1))[1]  # any would do: what they miss goes into the box
-        weights, axes = axes.transpose(0, 2, 1) @ scaled, axes * units
-        count = sum(boxed.shape[1:])
-        reach, missed = up(np.abs(weights).sum(axis=2), count), np.abs(boxed - axes @ weights).sum(axis=2)
-        box = up(self.box + missed + slop(times(np.abs(axes), reach), 2 * rows), count)
-        kept = [generators[:, :, :factors], symbols[:, :, :keep], axes * reach[:, None]]
-        return self._replace(generators=np.concatenate(kept, axis=2), box=box)
+FEW = 16  # entries; a value with more is a layer
+_NEGLIGIBLE = 1e-7  # of a value's width: a smaller gap is not worth a symbol
 
 
 class Form(NamedTuple):
-    """Values ``centre + terms v ± error`` within ``low`` and ``high``, in the cells that are ``defined``.
+    """Values ``centre + terms v ± error`` within ``low`` and ``high``, by cell and entry, where they are ``defined``.
 
-    The variables v are the distances of the state from its centre, and then symbols. ``size`` bounds the sum of the
-    absolute values of all that, to within its own rounding.
+    The variables v, along the first axis of ``terms``, are the distances of the state from its centre, and then
+    symbols. ``size`` bounds the sum of the absolute values of centre and terms, to within its own rounding.
     """
 
-    centre: Array
     terms: Array
+    centre: Array
     error: Array
     low: Array
     high: Array
@@ -93,143 +32,186 @@ class Form(NamedTuple):
     defined: Array
 
     def padded(self, width: int) -> Array:
-        if width == self.terms.shape[2]:
+        if width == len(self.terms):
             return self.terms
-        terms = np.zeros((*self.centre.shape, width))
-        terms[:, :, : self.terms.shape[2]] = self.terms
-        return terms
+        return np.concatenate([self.terms, np.zeros((width - len(self.terms), *self.centre.shape))])
+
+    def part(self, entries: slice) -> Form:
+        terms, centre, error, low, high, size, defined = self
+        at = slice(None), entries
+        return Form(terms[:, :, entries], centre[at], error[at], low[at], high[at], size[at], defined)
+
+
+Gapped = tuple[Form, Array]  # the value is a gap further off than the form's terms and error say
 
 
 def joined(forms: Sequence[Form]) -> Form:
     if len(forms) == 1:
         return forms[0]
-    width = max(form.terms.shape[2] for form in forms)
-    *parts, defined = zip(*(form._replace(terms=form.padded(width)) for form in forms), strict=True)
-    return Form._make([*(np.concatenate(part, axis=1) for part in parts), np.logical_and.reduce(defined)])
+    blocks, *parts, defined = zip(*forms, strict=True)
+    centre, *rest = (np.concatenate(part, axis=1) for part in parts)
+    terms, first = np.zeros((max(map(len, blocks)), *centre.shape)), 0
+    for block in blocks:
+        terms[: len(block), :, first : (first := first + block.shape[2])] = block
+    return Form._make([terms, centre, *rest, np.logical_and.reduce(defined)])
+
+
+def _ranked(chosen: Array) -> tuple[Array, Array, Array]:
+    """The cell and the entry of each that is chosen, and its rank within the cell."""
+    cells, entries = chosen.nonzero()
+    return cells, entries, np.arange(len(cells)) - cells.searchsorted(cells)
 
 
 class Map:
     """``x -> matrix x + bias``. Unless it is ``exact``, each stored number is off by up to 2^-52 of itself."""
 
     def __init__(self, matrix: Array, bias: Array, exact: bool = True) -> None:
-        self.matrix, self.bias, self.exact, self.gains = matrix, bias, exact, np.abs(matrix).T
-        rising, falling, used = np.maximum(matrix, 0), np.minimum(matrix, 0), matrix != 0
-        self.ends, self.biases = np.block([[rising, falling], [falling, rising]]).T, np.tile(bias, 2)
-        self.end_gains, self.outward = np.abs(self.ends), np.repeat([-1.0, 1.0], len(bias))
+        self.matrix, self.bias, self.exact, used = matrix, bias, exact, matrix != 0
+        self.columns = np.ascontiguousarray(matrix.T)
+        self.gains, self.bias_size = np.abs(self.columns), np.abs(bias)
         copies = exact & (bias == 0) & (used.sum(axis=1) == 1) & (np.abs(matrix).sum(axis=1) == 1)
-        fine = (self.ends != 0) & ~(exact & is_coarse(self.ends))
-        self.rounds = np.vstack([self.ends != 0, fine]) * np.tile(~copies, 2).astype(np.float32)
-        self.bias_rounds = (self.biases != 0) & ~(exact & is_coarse(self.biases))
+        first = int(used[:1].argmax()) if used.size else 0
+        is_slice = copies.all() and np.array_equal(matrix, np.eye(*matrix.shape, first))
+        self.slice = slice(first, first + len(bias)) if is_slice else None
+        self._copies = copies
+        self.is_layer = len(bias) > FEW and used.mean() > 0.2  # whose interval would be costly, and of no use
 
     def interval(self, low: Array, high: Array) -> tuple[Array, Array]:
         """Rounded outward, but for the ends that are computed exactly."""
-        given = np.concatenate([low, high], axis=1)
-        rounded = (np.concatenate([~is_coarse(given), given != 0], axis=1) @ self.rounds > 0) | self.bias_rounds
-        room = slop(np.abs(given) @ self.end_gains + np.abs(self.biases), given.shape[1]) * rounded
-        ends = given @ self.ends + self.biases + self.outward * room
-        return ends[:, : len(self.bias)], ends[:, len(self.bias) :]
+        weights, rounds, biases, bias_rounds = self._on_ends
+        given = np.concatenate([-low, high], axis=1)
+        rounded = (np.concatenate([~is_coarse(given), given != 0], axis=1) @ rounds > 0) | bias_rounds
+        ends = given @ weights + biases + slop(np.abs(given) @ weights + np.abs(biases), len(weights)) * rounded
+        return -ends[:, : len(self.bias)], ends[:, len(self.bias) :]
+
+    @cached_property
+    def _on_ends(self) -> tuple[Array, Array, Array, Array]:
+        """The map on (-low, high), and which of its products and biases may be rounded."""
+        rising, falling = np.maximum(self.columns, 0), np.maximum(-self.columns, 0)
+        weights, biases = np.block([[rising, falling], [falling, rising]]), np.append(-self.bias, self.bias)
+        short = self.exact and len(self.columns) <= 4096  # so that a sum of coarse products fits in a double
+        fine, fine_biases = ((own != 0) & ~(short & is_coarse(own)) for own in (weights, biases))
+        rounds = np.vstack([weights != 0, fine]) * np.tile(~self._copies, 2)
+        return weights, rounds.astype(np.float32), biases, fine_biases
 
 
 class Arithmetic:
     """The operations on forms over one state. Each new symbol has one value in all of them."""
 
     def __init__(self, state: State) -> None:
-        self.state, self.extent = state, state.radius()
+        self.state, self.everywhere = state, np.ones(len(state.centre), bool)
         self.rows = self.width = state.centre.shape[1]
 
-    def _made(self, centre: Array, terms: Array, error: Array, low: Array, high: Array, defined: Array) -> Form:
-        sizes, rows = np.abs(terms), self.rows
-        radius = up(times(sizes[:, :, :rows], self.extent) + sizes[:, :, rows:].sum(axis=2) + error, self.width)
-        size = np.abs(centre) + radius
-        radius += slop(size)
-        low, high = np.maximum(low, centre - radius), np.minimum(high, centre + radius)
-        return Form(centre, terms, error, low, high, size, defined & (size + (high - low) < HUGE).all(axis=1))
-
-    def _with_gaps(self, terms: Array, gaps: Array) -> Array:
-        """A new symbol for each gap that is not zero. Cells are apart, so they may number theirs differently."""
-        cells, entries = np.nonzero(gaps)
-        columns = self.width - 1 + np.cumsum(gaps != 0, axis=1)[cells, entries]
-        self.width = int(columns.max(initial=self.width - 1)) + 1
-        wider = np.zeros((*gaps.shape, self.width))
-        wider[:, :, : terms.shape[2]] = terms
-        wider[cells, entries, columns] = gaps[cells, entries]
-        return wider
-
     def rows_of_state(self) -> Form:
-        centre, _, box, low, high = self.state
-        terms = np.broadcast_to(np.eye(self.rows), (*centre.shape, self.rows))
-        return self._made(centre, terms, 0 * box, low, high, np.ones(len(centre), bool))
+        centre, size = self.state.centre, np.abs(self.state.centre) + self.state.extent
+        terms = np.eye(self.rows)[:, None].repeat(len(centre), axis=1)
+        return Form(terms, centre, 0 * size, *self.state.limits(), size, (size < HUGE).all(axis=1))
+
+    def _new_symbols(self, gaps: Array) -> tuple[Array, Array, Array]:
+        """The symbol, cell and entry of each gap that is not zero. Cells are apart, so each numbers its own."""
+        cells, entries, ranks = _ranked(gaps != 0)
+        symbols = self.width + ranks
+        self.width = int(symbols.max(initial=self.width - 1)) + 1
+        return symbols, cells, entries
+
+    def named(self, x: Form, gaps: Array) -> Form:
+        """With a new symbol for each gap."""
+        symbols, cells, entries = self._new_symbols(gaps)
+        if not len(symbols):
+            return x
+        terms = x.padded(self.width)
+        terms[symbols, cells, entries] = gaps[cells, entries]
+        return Form(terms, *x[1:])
 
     def anywhere_in(self, low: Array, high: Array) -> Form:
-        centre = low / 2 + high / 2
-        terms = self._with_gaps(np.zeros((*centre.shape, 0)), up(np.maximum(high - centre, centre - low)))
-        return self._made(centre, terms, 0 * centre, low, high, np.ones(len(centre), bool))
+        centre = np.where(low == high, low, low / 2 + high / 2)
+        gap = up(np.maximum(high - centre, centre - low)) * (low != high)
+        terms = np.zeros((self.rows, *gap.shape))
+        return self.named(Form(terms, centre, 0 * gap, low, high, np.abs(centre) + gap, self.everywhere), gap)
 
-    def affine(self, x: Form, by: Map) -> Form:
-        count = len(by.gains)
-        error = up((x.error + slop(x.size, count)) @ by.gains + slop(np.abs(by.bias), count), count)
-        return self._made(
-            x.centre @ by.matrix.T + by.bias, by.matrix @ x.terms, error, *by.interval(x.low, x.high), x.defined
+    def affine(self, x: Form, by: Map, gaps: Array | None = None) -> Form:
+        """``gaps`` of x are named on the way, which spares a layer a square block of zeros."""
+        if by.slice is not None and gaps is None:
+            return x.part(by.slice)
+        (width, count, entries), size = x.terms.shape, x.size @ by.gains + by.bias_size
+        if gaps is None:
+            terms = np.empty((width, *size.shape))
+        else:
+            symbols, cells, sources = self._new_symbols(gaps)
+            terms, columns = np.zeros((self.width, *size.shape)), by.columns[sources]
+            terms[symbols, cells] = np.multiply(columns, gaps[cells, sources, None], out=columns)
+        np.matmul(
+            x.terms.reshape(width * count, entries), by.columns, out=terms[:width].reshape(width * count, len(by.bias))
         )
+        error = up(x.error @ by.gains + slop(size, entries), entries)
+        ends = (-(far := 2 * size + error), far) if by.is_layer else by.interval(x.low, x.high)
+        return Form(terms, x.centre @ by.columns + by.bias, error, *ends, size, x.defined)
 
-    def tight(self, x: Form) -> Form:
-        """With the interval that the state's symbols give."""
-        own = np.abs(x.terms[:, :, self.rows :]).sum(axis=2)
-        radius = up(self.state.radius(x.terms[:, :, : self.rows]) + own + x.error, self.width) + slop(x.size)
-        return x._replace(low=np.maximum(x.low, x.centre - radius), high=np.minimum(x.high, x.centre + radius))
+    def split(self, x: Form) -> tuple[Array, Array]:
+        """The slopes on the state, by cell, entry and row; and a bound on all the rest."""
+        rest = up(np.abs(x.terms[self.rows :]).sum(axis=0) + x.error, self.width)
+        return x.terms[: self.rows].transpose(1, 2, 0), rest
 
-    def _line(self, x: Form, slope: Array, offset: Array, gap: Array, ends: tuple[Array, Array]) -> Form:
+    def tight(self, x: Form, for_sign: bool = False) -> Form:
+        """With the interval and the size that the state's symbols give. ``for_sign`` spares those of a clear sign."""
+        slopes, rest = self.split(x)
+        radius = up(times(np.abs(slopes), self.state.extent) + rest, self.rows)
+        size = np.abs(x.centre) + radius
+        if for_sign:
+            cells, entries, ranks = _ranked(np.abs(x.centre) < radius)
+            unsure = np.zeros((len(size), ranks.max(initial=0) + 1, self.rows))
+            unsure[cells, ranks] = slopes[cells, entries]
+            radius[cells, entries] = self.state.radius(unsure)[cells, ranks] + rest[cells, entries]
+        else:
+            radius = self.state.radius(slopes) + rest
+        radius += slop(size + radius)
+        low, high = np.maximum(x.low, x.centre - radius), np.minimum(x.high, x.centre + radius)
+        return Form(x.terms, x.centre, x.error, low, high, size, x.defined)
+
+    @staticmethod
+    def _line(x: Form, slope: Array, offset: Array, gap: Array, low: Array, high: Array) -> Gapped:
         """``offset + slope x ± gap``."""
-        error = up(np.abs(slope) * (x.error + slop(x.size)) + slop(np.abs(offset)))
-        terms = self._with_gaps(slope[:, :, None] * x.terms, gap)
-        return self._made(offset + slope * x.centre, terms, error, *ends, x.defined)
+        gain = np.abs(slope)
+        size = gain * x.size + np.abs(offset) + gap
+        return Form(
+            slope * x.terms, offset + slope * x.centre, up(gain * x.error + slop(size)), low, high, size, x.defined
+        ), gap
 
-    def relu(self, x: Form) -> Form:
+    def relu(self, x: Form) -> Gapped:
+        return self.relu_on(self.tight(x, for_sign=x.centre.shape[1] > FEW))
+
+    def relu_on(self, x: Form, given: Array | None = None) -> Gapped:
+        """For any slope s in [0, 1], relu(x) - s x is between 0 and max(-s low, (1 - s) high). NaN is not ``given``."""
+        under, over = np.maximum(-x.low, 0), np.maximum(x.high, 0)
+        slope = np.fmin(over / (over + under), 1)
+        slope = slope if given is None else np.where(np.isnan(given), slope, given)
+        gap = np.maximum(slope * under, (1 - slope) * over) * (0.5 + 2.0**-50)
+        return self._line(x, slope, gap, gap, np.maximum(x.low, 0), over)
+
+    def function(self, x: Form, f: Function, parameter: float) -> Gapped:
         x = self.tight(x)
-        unsure = (x.low < 0) & (x.high > 0)
-        slope = np.where(unsure, x.high / (x.high - x.low), x.high > 0)
-        gap = np.where(unsure, up(np.maximum(-slope * x.low, (1 - slope) * x.high)) / 2, 0)
-        return self._line(x, slope, gap, gap, (np.maximum(x.low, 0), np.maximum(x.high, 0)))
-
-    def function(self, x: Form, f: Function, parameter: float) -> Form:
-        """On each piece of a grid, f is near its chord by its curvature, or between its ends where it is monotone."""
-        x = self.tight(x)
-        grid = np.minimum(x.low + _GRID * (x.high - x.low), x.high)
-        grid[-1] = x.high
-        y = f.value(grid, parameter)
-        piece = Piece(grid[:-1], grid[1:], y[:-1], y[1:])
-        error = (f.error(grid, y) * 2.0**-42 + slop(np.abs(y))).max(axis=0)
-        bulge = 1.02 / 8 * (f.curvature(piece, parameter) + TINY) * (piece.b - piece.a) * (piece.b - piece.a)
-        loose = np.where(f.monotone(piece), 0, np.inf)
-
-        def band(line: Array) -> tuple[Array, Array]:
-            rest, room = y - line, 2 * error + slop(np.abs(line).max(axis=0))
-            below = np.fmax(_lesser(rest) - bulge, _lesser(y) - _greater(line) - loose).min(axis=0) - room
-            return below, np.fmin(_greater(rest) + bulge, _greater(y) - _lesser(line) + loose).max(axis=0) + room
-
-        least, most = band(0 * grid)
-        least, most = np.maximum(least, f.values[0]), np.minimum(most, f.values[1])
-        slope = np.where(x.high > x.low, (y[-1] - y[0]) / (x.high - x.low), 0)
-        below, above = band(slope * grid)
-        flat = ~(above - below < most - least)
-        slope, below, above = np.where(flat, [0 * least, least, most], [slope, below, above])
+        slope, below, above, least, most = band(f, parameter, x.low, x.high)
         offset = below / 2 + above / 2
-        defined = x.defined & (np.isfinite(y[:-1] + y[1:]) & f.defined(piece)).all(axis=(0, 2))
         gap = up(np.maximum(above - offset, offset - below))
-        return self._line(x._replace(defined=defined), slope, offset, gap, (least, most))
+        y, _ = self._line(x, slope, offset, gap, least, most)
+        small = gap * (gap <= _NEGLIGIBLE * (most - least) + 1e-11 * y.size)
+        return y._replace(error=up(y.error + small), defined=x.defined & (gap < HUGE).all(axis=1)), gap - small
 
-    def product(self, x: Form, y: Form) -> Form:
-        x, y, width = self.tight(x), self.tight(y), self.width
-        first, second = (up(np.maximum(own.high - own.centre, own.centre - own.low)) for own in (x, y))
-        terms = y.centre[:, :, None] * x.padded(width) + x.centre[:, :, None] * y.padded(width)
-        error = up(np.abs(y.centre) * x.error + np.abs(x.centre) * y.error + slop(2 * x.size * y.size))
-        lefts, rights = np.array([x.low, x.low, x.high, x.high]), np.array([y.low, y.high, y.low, y.high])
-        corners = lefts * rights
-        room = slop(np.abs(corners)) * ~((is_coarse(lefts) & is_coarse(rights)) | (lefts == 0) | (rights == 0))
-        ends = (corners - room).min(axis=0), (corners + room).max(axis=0)
-        return self._made(
-            x.centre * y.centre, self._with_gaps(terms, up(first * second)), error, *ends, x.defined & y.defined
+    def product(self, x: Form, y: Form) -> Gapped:
+        both, count = self.tight(joined([x, y])), x.centre.shape[1]
+        x, y = both.part(slice(count)), both.part(slice(count, None))
+        reach, ends = np.maximum(both.high - both.centre, both.centre - both.low), np.array([both.low, both.high])
+        gap = up(reach[:, :count] * reach[:, count:])
+        size = 2 * x.size * y.size + gap
+        error = up(np.abs(y.centre) * x.error + np.abs(x.centre) * y.error + slop(size))
+        (left, right), coarse, zero = (
+            (own[:, None, :, :count], own[:, :, count:]) for own in (ends, is_coarse(ends), ends == 0)
         )
+        corners = left * right
+        room = slop(np.abs(corners)) * ~((coarse[0] & coarse[1]) | zero[0] | zero[1])
+        low, high = (corners - room).min(axis=(0, 1)), (corners + room).max(axis=(0, 1))
+        terms = y.centre * x.terms + x.centre * y.terms
+        return Form(terms, x.centre * y.centre, error, low, high, size, both.defined), gap
 
     def comparison(self, x: Form, assumed: Array) -> tuple[Form, Array]:
         """1 where x >= 0, else 0; ``assumed`` is 1 or -1 in a case. Also the cells that contradict their case."""
@@ -239,49 +221,35 @@ class Arithmetic:
         result = self.anywhere_in(1.0 * (side > 0), 1.0 * (side >= 0))
         return result._replace(defined=x.defined), x.defined & (known * assumed < 0).any(axis=1)
 
-    def switch(self, choice: Form, first: Form, second: Form) -> Form:
+    def switch(self, choice: Form, first: Form, second: Form) -> Gapped:
         """The first where the choice is positive, else the second. What is not chosen may be undefined."""
-        width, only_first, only_second = self.width, choice.low > 0, choice.high <= 0
+        width, only_first, only_second = max(len(first.terms), len(second.terms)), choice.low > 0, choice.high <= 0
 
         def unless(replaced: Array, own: Form, other: Form) -> Form:
-            terms = np.where(replaced[:, :, None], other.padded(width), own.padded(width))
-            centre, *rest = (np.where(replaced, other[i], own[i]) for i in (0, 2, 3, 4, 5))
-            return Form._make([centre, terms, *rest, own.defined | replaced.all(axis=1)])
+            parts = zip((other.padded(width), *other[1:-1]), (own.padded(width), *own[1:-1]), strict=True)
+            defined = choice.defined & (own.defined | replaced.all(axis=1)) & (other.defined | ~replaced.any(axis=1))
+            return Form._make([*(np.where(replaced, *pair) for pair in parts), defined])
 
-        x, y = unless(only_second, first, second), unless(only_first, second, first)
-        error, anything = up(x.error / 2 + y.error / 2 + slop(x.size + y.size)), np.full_like(x.low, np.inf)
-        half = self.tight(
-            self._made(x.centre / 2 - y.centre / 2, x.terms / 2 - y.terms / 2, error, -anything, anything, x.defined)
-        )
+        x = unless(only_second, first, second)
+        if (only_first | only_second).all():
+            return x, np.zeros(x.centre.shape)
+        y = unless(only_first, second, first)
+        size, low, high = x.size + y.size, np.minimum(x.low, y.low), np.maximum(x.high, y.high)
+        error, far = up((x.error + y.error) / 2 + slop(size)), np.full_like(low, np.inf)
+        half = self.tight(Form((x.terms - y.terms) / 2, (x.centre - y.centre) / 2, error, -far, far, size, x.defined))
         gap = np.where(only_first | only_second, 0, np.maximum(-half.low, half.high))
-        terms, ends = (
-            self._with_gaps(x.terms / 2 + y.terms / 2, gap),
-            (np.minimum(x.low, y.low), np.maximum(x.high, y.high)),
-        )
-        return self._made(x.centre / 2 + y.centre / 2, terms, error, *ends, choice.defined & x.defined & y.defined)
+        middle = (x.terms + y.terms) / 2, (x.centre + y.centre) / 2
+        return Form(*middle, error, low, high, size / 2 + gap, x.defined & y.defined), gap
 
-    def merged(self, x: Form) -> Form:
-        """With one new symbol for each value, in place of all earlier ones."""
-        gaps = up(np.abs(x.terms[:, :, self.rows :]).sum(axis=2), self.width)
-        return self._made(
-            x.centre, self._with_gaps(x.terms[:, :, : self.rows], gaps), x.error, x.low, x.high, x.defined
-        )
+    def merged(self, x: Form, first: int) -> Form:
+        """With one new symbol for each value, in place of those from ``first`` on."""
+        gaps = np.abs(x.terms[first:]).sum(axis=0)
+        return self.named(Form(x.terms[:first], *x[1:]), up(gaps, self.width) * (gaps != 0))
 
     def as_state(self, x: Form) -> State:
-        on_state, own = x.terms[:, :, : self.rows], x.terms[:, :, self.rows :]
-        lone = np.count_nonzero(own, axis=1)[:, None] <= 1  # a symbol that one value has may as well be its box
-        box = (
-            x.error + times(np.abs(on_state), self.state.box) + np.abs(own * lone).sum(axis=2) + slop(x.size, self.rows)
-        )
-        generators = np.concatenate(
-            [on_state @ self.state.generators, (own * ~lone)[:, :, ~lone.all(axis=(0, 1))]], axis=2
-        )
-        return State(x.centre, generators, up(box, self.width), x.low, x.high)
-
-
-def _lesser(values: Array) -> Array:
-    return np.minimum(values[:-1], values[1:])
-
-
-def _greater(values: Array) -> Array:
-    return np.maximum(values[:-1], values[1:])
+        slopes, own = x.terms[: self.rows].transpose(1, 2, 0), x.terms[self.rows :]
+        own = own[own.any(axis=(1, 2))].transpose(1, 2, 0)
+        lone = (own != 0).sum(axis=1, keepdims=True) <= 1  # a symbol that one value has may as well be its box
+        box = x.error + times(np.abs(slopes), self.state.loose) + absolute_sums(own * lone)
+        generators = [slopes @ self.state.generators, (own * ~lone)[:, :, ~lone.all(axis=(0, 1))]]
+        return State(x.centre, np.concatenate(generators, axis=2), up(box, self.width), x.low, x.high)

@@ -8,8 +8,11 @@ import numpy as np
 
 from .. import checker
 from ..checker import MALFORMED, MOST_DEPTH, MOST_STEPS, explain, fields, items, require, show, text, whole
-from .claims import MOST_WEIGHTS, Requirement, Set, System, matrix, reals
+from .claims import Requirement, System
+from .first_format import QuickSystem
 from .following import Cell, Duty, proved
+from .graphs import MOST_WEIGHTS
+from .reading import Set, matrix, reals
 from .words import describe_loop, describe_requirement, describe_system
 
 VERSION = 2
@@ -109,7 +112,7 @@ def _finding(system: System, requirement: Requirement, data: Any) -> str:
 def check(document: Any) -> tuple[bool, list[str]]:
     """Whether every verdict in a certificate of either format is proved, and what was found, in words."""
     if document["version"] == checker.VERSION:
-        return checker.check(document)
+        return checker.check(document, QuickSystem)
     try:
         fields(document, "the certificate", "format version system matrices requirements", "writer title")
         system, matrices = (

@@ -7,8 +7,9 @@ import itertools
 import numpy as np
 
 from ..checker import describe_set
-from .claims import Graph, Requirement, System
+from .claims import Requirement, System
 from .forms import Map
+from .graphs import Graph
 
 _LONGEST, _MOST_TERMS = 80, 12
 _SPELLED = {

@@ -7,6 +7,8 @@ follow that linear equation, which a series solves, with the remainder bounded b
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..lanes import (
@@ -23,6 +25,7 @@ from ..lanes import (
 )
 from ..program import LANES
 from .memory import (
+    AVOIDS,
     BUCKETS,
     COLUMNS,
     DEEPEST,
@@ -52,6 +55,7 @@ from .watching import blame_slot, is_settled, note, slack_bounds
 PERIOD = 2**40  # ticks
 _ATTEMPTS = 3
 _MOST_ORDER = 24
+_PARTS = 16  # of a step, that are tested apart: one face of an obstacle may take over from another
 _SYMBOLS_A_PERIOD = 4  # times that the box becomes symbols, unless the steps are short for stability
 
 # Vectors, by row. The first two vectors and matrices are for reduction.
@@ -241,7 +245,10 @@ def _advance(tape: Tape, memory: Memory, step: float) -> None:
 
 @kernel
 def _bound_watched(tape: Tape, memory: Memory, lows: Pointer, highs: Pointer) -> None:
-    """Bound the watched slots, which were enclosed on the tube, on the state at one end of the step."""
+    """Bound the forms of the watched slots, which were enclosed on the tube, on the state at one end of the step.
+
+    Their intervals must wait: a chord between bounds that an interval has raised is no bound.
+    """
     stage, shift = tape.stages[WATCH], _vector(memory, _SHIFT)
     for row in range(stage.watched):
         slot = memory.slots[tape.sources[stage.outputs + row]]
@@ -250,24 +257,38 @@ def _bound_watched(tape: Tape, memory: Memory, lows: Pointer, highs: Pointer) ->
             middle += form[column] * shift[column]
             sizes += abs(form[column]) * (abs(shift[column]) + abs(memory.centre[column]))
         radius = project(memory, slot) + 2 * (tape.flowing + 4) * UNIT * sizes
-        lows[row], highs[row] = max(middle - radius, slot.low), min(middle + radius, slot.high)
+        lows[row], highs[row] = middle - radius, middle + radius
 
 
 @kernel
 def _watch_step(tape: Tape, memory: Memory, time: float) -> None:
-    """Between the step's ends, a watched slot is within its bend of a value that it has at one of them."""
+    """Between the step's ends, a watched slot is within its bend of the chord between them."""
     stage, widest, bend = tape.stages[WATCH], memory.widest, _vector(memory, _BEND)
     lows, highs = at(memory.sums, 2 * widest), at(memory.sums, 3 * widest)
     end_lows, end_highs, spans = at(memory.sums, 4 * widest), at(memory.sums, 5 * widest), at(memory.sums, 6 * widest)
+    part_lows, part_highs, bents = memory.sums, at(memory.sums, widest), at(memory.sums, 7 * widest)
+    has_options = tape.member_count > 1 or (memory.options[AVOIDS] and stage.watched > 1)
+    parts = _PARTS if has_options else 1
     _bound_watched(tape, memory, end_lows, end_highs)
     for row in range(stage.watched):
         slot, bent = memory.slots[tape.sources[stage.outputs + row]], 0.0
         for column in range(min(tape.flowing, slot.width)):
             bent += abs(form_at(memory, slot)[column]) * bend[column]
-        bent, spans[row] = inflated(bent, tape.flowing), bent + abs(lows[row] - end_lows[row]) / 2
-        lows[row] = max(sum_down(min(lows[row], end_lows[row]), -bent), slot.low)
-        highs[row] = min(sum_up(max(highs[row], end_highs[row]), bent), slot.high)
-    low, high, row = slack_bounds(tape, memory, lows, highs)
+        bents[row], spans[row] = inflated(bent, tape.flowing), bent + abs(lows[row] - end_lows[row]) / (2 * parts)
+    low, high, row = math.inf, -math.inf, 0
+    for part in range(parts):
+        for own in range(stage.watched):
+            slot, least, most = memory.slots[tape.sources[stage.outputs + own]], math.inf, -math.inf
+            for share in (part / parts, (part + 1) / parts):
+                least = min(least, sum_down(product_down(1 - share, lows[own]), product_down(share, end_lows[own])))
+                most = max(most, sum_up(product_up(1 - share, highs[own]), product_up(share, end_highs[own])))
+            part_lows[own] = max(sum_down(least, -bents[own]), slot.low)
+            part_highs[own] = min(sum_up(most, bents[own]), slot.high)
+        least, most, deciding = slack_bounds(tape, memory, part_lows, part_highs)
+        low, high, row = min(low, least), max(high, most), deciding if least < low else row
+    for own in range(stage.watched):
+        slot = memory.slots[tape.sources[stage.outputs + own]]
+        end_lows[own], end_highs[own] = max(end_lows[own], slot.low), min(end_highs[own], slot.high)
     end_low, end_high, end_row = slack_bounds(tape, memory, end_lows, end_highs)
     if note(memory, (low, high), (end_low, end_high), time):
         row = end_row if memory.options[ONCE] else row

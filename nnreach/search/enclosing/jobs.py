@@ -72,6 +72,7 @@ class Found(NamedTuple):
     suspects: list[Array]  # factors that seem to violate the requirement
     failures: list[Failure]
     last_open: Failure | None
+    proved: list[Part]  # with the effort that each took
     work: int = 0
 
 
@@ -159,6 +160,10 @@ class EnclosingJob:
         lower = np.maximum(part.lower, np.where(self.rows < 0, part.upper - reach, -np.inf).max(axis=0))
         return None if np.any(lower > upper) else replace(part, lower=lower, upper=upper)
 
+    def as_proved(self, memory: Memory, part: Part) -> Part:
+        """The part that was just examined, with the shortest step that its flow took."""
+        return replace(part, fineness=max(part.fineness, int(memory.counts[names.DEEPEST])) * bool(self.tape.flowing))
+
     def narrowed(self, memory: Memory, part: Part) -> Part:
         return replace(part, lower=memory.lower[: self.factors].copy(), upper=memory.upper[: self.factors].copy())
 
@@ -192,7 +197,7 @@ class EnclosingJob:
         """Prove parts, and give up those from the depth ``deepest`` on."""
         memory, parts = self.memory(stop), list(parts)
         probe = self.memory(stop, self.draws._replace(generators=self.draws.generators[:, :0]))
-        found = Found(math.inf, [], [], None)
+        found = Found(math.inf, [], [], None, [])
         while (
             parts
             and memory.counts[names.WORK] + probe.counts[names.WORK] <= budget
@@ -205,6 +210,7 @@ class EnclosingJob:
                 continue
             if outcome == status.FINISHED:
                 found = found._replace(margin=min(found.margin, memory.results[names.LOWER]))
+                found.proved.append(self.as_proved(memory, part))
             elif outcome == status.NARROWED:
                 parts.append(self.narrowed(memory, part))
             elif outcome == status.STOPPED:

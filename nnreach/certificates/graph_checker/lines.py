@@ -1,0 +1,96 @@
+"""Enclose a function of one argument, on each of many intervals, between two parallel lines."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .elementary import Array, Function, Piece
+from .states import TINY, slop, up
+
+_GRID, _THREE = np.linspace(0, 1, 13)[:, None], np.array([-1.0, 0.0, 1.0])[:, None]
+_NEARLY_QUADRATIC = 0.05  # of the function's rise, that the cubic term may be
+
+
+class Band(NamedTuple):
+    """f(x) - slope x is between ``below`` and ``above``, and f(x) between ``least`` and ``most``. NaN if undefined."""
+
+    slope: Array
+    below: Array
+    above: Array
+    least: Array
+    most: Array
+
+
+def band(f: Function, parameter: float, low: Array, high: Array) -> Band:
+    """By a parabola where that is good, and else on a grid."""
+    ends = low.ravel(), high.ravel()
+    if f.third is None:
+        found = _on_a_grid(f, parameter, *ends)
+    else:
+        found, good = _by_a_parabola(f, parameter, *ends)
+        if not good.all():
+            others = np.flatnonzero(~good)
+            for own, better in zip(found, _on_a_grid(f, parameter, ends[0][others], ends[1][others]), strict=True):
+                own[others] = better
+    found = found._replace(least=np.maximum(found.least, f.values[0]), most=np.minimum(found.most, f.values[1]))
+    return Band._make(own.reshape(low.shape) for own in found)
+
+
+def _by_a_parabola(f: Function, parameter: float, low: Array, high: Array) -> tuple[Band, Array]:
+    """At t radii r from the middle, f is (1 - t²)(d ± c |t|) above its chord: d at the middle, and c = |f'''| r³/6.
+
+    The interval is widened a little, so that the rounded points are evenly spaced to a millionth of the radius.
+    """
+    assert f.third is not None
+    middle = low / 2 + high / 2
+    radius = (high - low) * 0.5000001 + np.abs(middle) * 2.0**-26 + TINY
+    y = f.value(x := middle + _THREE * radius, parameter)
+    piece, rise = Piece(x[0], x[2], y[0], y[2]), y[2] - y[0]
+    slope = rise / (x[2] - x[0])
+    rest = y - (line := slope * x)
+    error = (f.error(x, y) * 2.0**-42 + slop(np.abs(y) + np.abs(line))).max(axis=0)
+    bulge = rest[1] - (rest[0] + rest[2]) / 2
+    size, cubic = np.abs(bulge), (f.third(piece) + TINY) * (1.02 / 6) * radius * radius * radius
+    room = 3 * error + np.abs(rest[2] - rest[0]) + 1e-6 * (size + cubic)
+    outer = size + cubic * np.fmin(cubic / (4 * size), 0.385)  # t (1 - t²) is below 0.385
+    inner = 0.385 * np.maximum(cubic - size, 0)
+    down, upward = np.where(bulge < 0, outer, inner) + room, np.where(bulge < 0, inner, outer) + room
+    monotone = f.monotone(piece)
+    least = np.minimum(y[0], y[2]) - np.where(monotone, error, down)
+    most = np.maximum(y[0], y[2]) + np.where(monotone, error, upward)
+    good = (cubic <= _NEARLY_QUADRATIC * np.abs(rise) + size / 2 + error) & f.defined(piece) & (room < np.inf)
+    return Band(slope, rest[0] - down, rest[0] + upward, least, most), good
+
+
+def _on_a_grid(f: Function, parameter: float, low: Array, high: Array) -> Band:
+    """On each piece, f is near its chord by its curvature, or between its ends where it is monotone."""
+    grid = np.minimum(low + _GRID * (high - low), high)
+    grid[-1] = high
+    y = f.value(grid, parameter)
+    piece = Piece(grid[:-1], grid[1:], y[:-1], y[1:])
+    error = (f.error(grid, y) * 2.0**-42 + slop(np.abs(y))).max(axis=0)
+    bulge = 1.02 / 8 * (f.curvature(piece, parameter) + TINY) * (piece.b - piece.a) * (piece.b - piece.a)
+    loose = np.where(f.monotone(piece), 0, np.inf)
+
+    def distances(line: Array) -> tuple[Array, Array]:
+        rest, room = y - line, up(2 * error + slop(np.abs(line).max(axis=0)))
+        below = np.fmax(_lesser(rest) - bulge, _lesser(y) - _greater(line) - loose).min(axis=0) - room
+        return below, np.fmin(_greater(rest) + bulge, _greater(y) - _lesser(line) + loose).max(axis=0) + room
+
+    least, most = distances(0 * grid)
+    least, most = np.maximum(least, f.values[0]), np.minimum(most, f.values[1])
+    slope = np.where(high > low, (y[-1] - y[0]) / (high - low), 0)
+    below, above = distances(slope * grid)
+    found = np.where(above - below < most - least, [slope, below, above], [0 * least, least, most])
+    defined = (np.isfinite(y[:-1] + y[1:]) & f.defined(piece)).all(axis=0)
+    return Band._make(np.where(defined, [*found, least, most], np.nan))
+
+
+def _lesser(values: Array) -> Array:
+    return np.minimum(values[:-1], values[1:])
+
+
+def _greater(values: Array) -> Array:
+    return np.maximum(values[:-1], values[1:])
