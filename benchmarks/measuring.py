@@ -31,10 +31,16 @@ def timed(task: Callable[[], Any]) -> tuple[Any, float]:
     return answer, sorted(times)[len(times) // 2]
 
 
-def in_a_process(script: str, *arguments: Any, python: str = sys.executable) -> dict[str, Any]:
-    """Run one of the workers, which prints its answer, seconds and megabytes."""
+def in_a_process(
+    script: str, *arguments: Any, python: str = sys.executable, seconds: float | None = None
+) -> dict[str, Any]:
+    """Run one of the workers, which prints its answer, seconds and megabytes. It is killed after ``seconds``."""
     command = [python, str(Path(__file__).with_name(script)), *map(str, arguments)]
-    finished = subprocess.run(command, capture_output=True, text=True, check=False)
+    try:
+        finished = subprocess.run(command, capture_output=True, check=False, timeout=seconds)
+    except subprocess.TimeoutExpired as late:
+        answers = [line for line in (late.stdout or b"").splitlines() if line.startswith(b'{"answer"')]
+        return json.loads(answers[-1]) if answers else {"answer": "unknown"}
     if finished.returncode:
-        raise SystemExit(f"{script} failed:\n{finished.stderr}")
+        raise SystemExit(f"{script} failed:\n{finished.stderr.decode()[-4000:]}")
     return json.loads(finished.stdout.splitlines()[-1])

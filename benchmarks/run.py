@@ -19,45 +19,58 @@ from unrolling import unrolled
 
 import nnreach as nr
 
-TOOLS = {"search": "search", "nnenum": "nnenum", "milp": "our MILP", "plain": "plain MILP"}
+TOOLS = {"search": "search", "nnenum": "nnenum", "abcrown": "α,β-CROWN", "milp": "our MILP", "plain": "plain MILP"}
 PIECE_TOLERANCE = 0.01  # slivers depend on each tool's tolerance
 Row = dict[str, dict[str, Any]]
 
 
-def by_nnenum(problem: nr.Problem, goal: nr.Requirement | None, options: argparse.Namespace) -> dict[str, Any]:
-    weights, biases = unrolled(problem.plant, problem.controller, goal.first if goal else problem.steps)
-    task: dict[str, Any] = {
-        "layers": len(weights),
-        "box": np.column_stack([problem.initial.lower, problem.initial.upper]),
+def by_peer(
+    name: str, problem: nr.Problem, layers: tuple[Any, Any], task: dict[str, Any], options: argparse.Namespace
+) -> dict[str, Any]:
+    task |= {"layers": len(layers[0]), "box": np.column_stack([problem.initial.lower, problem.initial.upper])}
+    task |= {
+        f"{letter}{index}": own for letter, each in zip("Wb", layers, strict=True) for index, own in enumerate(each)
     }
-    task |= {f"W{i}": W for i, W in enumerate(weights)} | {f"b{i}": b for i, b in enumerate(biases)}
-    task |= {"H": goal.regions[0].H, "h": goal.regions[0].h} if goal else {}
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := Path(folder) / "task.npz", **task)
-        return in_a_process("nnenum_worker.py", options.nnenum, path, options.time_limit, python=options.nnenum_python)
+        arguments = f"{name}_worker.py", getattr(options, name), path, options.time_limit
+        return in_a_process(*arguments, python=getattr(options, f"{name}_python"), seconds=2 * options.time_limit + 30)
+
+
+def by_nnenum(problem: nr.Problem, goal: nr.Requirement | None, options: argparse.Namespace) -> dict[str, Any]:
+    layers = unrolled(problem.plant, problem.controller, goal.first if goal else problem.steps)
+    return by_peer("nnenum", problem, layers, {"H": goal.regions[0].H, "h": goal.regions[0].h} if goal else {}, options)
+
+
+def by_abcrown(problem: nr.Problem, asked: nr.Requirement, options: argparse.Namespace) -> dict[str, Any]:
+    """Each unsafe set is ``rows @ states <= sides``: beyond one face at one step, or in the obstacle at one step."""
+    plant, net, (region,), count = problem.plant, problem.controller, asked.regions, int(asked.last) - asked.first + 1
+    rows, sides = np.kron(np.eye(count), region.H), np.tile(region.h, count)
+    sign, size = (1, len(region.h)) if asked.kind == "avoids" else (-1, 1)
+    task = {"A": plant.A, "B": plant.B, "c": plant.c, "window": [asked.first, asked.last]}
+    task |= {
+        "unsafe_rows": sign * rows.reshape(-1, size, rows.shape[1]),
+        "unsafe_sides": sign * sides.reshape(-1, size),
+    }
+    return by_peer("abcrown", problem, (net.weights, net.biases), task, options)
 
 
 def rows_of(path: Path, options: argparse.Namespace) -> Iterator[tuple[str, Row]]:
-    """The peers take undisturbed loops from a box, and of the requirements only a convex goal."""
+    """The peers take undisturbed loops from a box, and one convex region: nnenum only as a goal."""
     problem = nr.load_problem(path)
     plain = isinstance(problem.initial, nr.Box) and problem.disturbance is None and problem.noise is None
     requirements = {requirement.name: requirement for requirement in problem.requirements}
-    for question in (":pieces", ":bounds", *requirements):
+    for question in (*(":pieces", ":bounds") * (not options.verdicts), *requirements):
         asked = requirements.get(question)
-        is_goal = plain and asked is not None and asked.kind == "reached" and len(asked.regions) == 1
+        convex = asked if plain and asked and len(asked.regions) == 1 and asked.last <= problem.steps else None
+        is_goal = convex is not None and convex.kind == "reached"
         tools = ["search"] + (["milp"] * bool(asked) + ["plain"] * is_goal) * (not options.no_milp)
         row = {tool: in_a_process("worker.py", path, tool, question, options.time_limit) for tool in tools}
         if options.nnenum and (is_goal or (plain and question == ":pieces")):
             row["nnenum"] = by_nnenum(problem, asked, options)
+        if options.abcrown and convex and convex.kind != "eventually":
+            row["abcrown"] = by_abcrown(problem, convex, options)
         yield question, row
-
-
-def certificate_row(path: Path, seconds: float) -> str:
-    problem = nr.load_problem(path)
-    certificate = problem.certificate(problem.verify(time_limit=seconds), time_limit=seconds)
-    outcome = nr.check_certificate(certificate, problem)
-    verdict = "accepted" if outcome else "rejected"
-    return f"| {path.stem} | {len(certificate.data) / 1000:,.1f} | {outcome.seconds:.3f} | {verdict} |"
 
 
 def agree(first: Any, second: Any) -> bool:
@@ -82,9 +95,10 @@ def parser() -> argparse.ArgumentParser:
     arguments.add_argument(
         "paths", nargs="*", type=Path, help="folders or problem files (default: benchmarks/problems)"
     )
-    arguments.add_argument("--nnenum", type=Path, metavar="CHECKOUT", help="also run this checkout of nnenum")
-    arguments.add_argument("--nnenum-python", default=sys.executable, metavar="PYTHON", help="of nnenum's environment")
-    arguments.add_argument("--certificates", action="store_true", help="instead, time the checking of certificates")
+    for peer in ("nnenum", "abcrown"):
+        arguments.add_argument(f"--{peer}", type=Path, metavar="CHECKOUT", help=f"also run this copy of {TOOLS[peer]}")
+        arguments.add_argument(f"--{peer}-python", default=sys.executable, metavar="PYTHON", help="of its environment")
+    arguments.add_argument("--verdicts", action="store_true", help="leave out listing the pieces and the bounds")
     arguments.add_argument("--no-milp", action="store_true", help="leave out both MILPs")
     arguments.add_argument("--time-limit", type=float, default=20, metavar="SECONDS", help="for each question and tool")
     return arguments
@@ -96,11 +110,6 @@ def main() -> int:
     paths = [file for path in given for file in (sorted(path.glob("*.toml")) if path.is_dir() else [path])]
     if not paths:
         parser().error("there is no problem file in these folders")
-    if options.certificates:
-        print("| problem | size, kB | checking, s | outcome |\n|" + " --- |" * 4)
-        for path in paths:
-            print(certificate_row(path, options.time_limit), flush=True)
-        return 0
     print("| problem | question | answer |", " | ".join(TOOLS.values()), "|\n|" + " --- |" * (3 + len(TOOLS)))
     ratios: dict[str, list[float]] = {}
     contradictions = 0
@@ -122,7 +131,7 @@ def main() -> int:
     print("\nThe search's lead where both answered:")
     for what, own_ratios in ratios.items():
         mean = statistics.geometric_mean(own_ratios)
-        print(f"  {what}: {mean:,.0f}× in geometric mean, at least {min(own_ratios):,.0f}×")
+        print(f"  {what}: {mean:,.0f}× in geometric mean, at least {min(own_ratios):,.1f}×")
     print(f"Contradictions: {contradictions}")
     return int(contradictions > 0)
 

@@ -23,7 +23,7 @@ from .status import HOLDS, UNKNOWN
 
 _STATES_A_TABLE = 3
 _MOST_STATES = 12
-_LARGE_SECONDS = 6.0
+_LARGE_SECONDS = 8.0
 _VOLUME_DIMENSION = 3
 
 
@@ -39,7 +39,9 @@ def run(options: Namespace) -> int:
         if large and limit is None and (options.plot or loop_of(problem).draws):
             limit = _LARGE_SECONDS  # exact bounds could take days, and outer ones serve a figure as well
         with progress_bar("Bounding") as progress:
-            bounds, enclosed = bounds_for(loop_of(problem), problem.steps, limit, **keywords, progress=progress)
+            bounds, enclosed = bounds_for(
+                loop_of(problem), problem.steps, limit, options.time_limit is None, **keywords, progress=progress
+            )
         if not options.no_count and enclosed is None:
             with suppress(UndecidedError), progress_bar("Counting pieces") as progress:
                 limit = max(min(clock.seconds_left(), limit or math.inf), 0)

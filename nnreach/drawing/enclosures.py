@@ -8,10 +8,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..support.validate import Array
-from .pieces import draw, label_axes, mark_as_outer, name_of, step_colours, zonotope_hull
+from .pieces import draw, label_axes, mark_as_outer, name_of, step_colours, zonotope_hulls
 
 _SHOWN_RUNS = 25
-_MOST_POLYGONS = 8000
+_MOST_POLYGONS, _MOST_STEPS = 5000, 600
 _RUN_STYLE: dict[str, Any] = {"color": "black", "linewidth": 0.4, "alpha": 0.55}
 
 
@@ -86,7 +86,9 @@ def draw_tubes(ax: Any, lows: Array, highs: Array) -> None:
     from matplotlib.collections import PolyCollection
 
     bounded = np.isfinite(lows + highs).all(axis=1)
-    ends = np.stack([lows[bounded], highs[bounded]])[:, :: 1 + bounded.sum() // (8 * _MOST_POLYGONS)]
+    if not bounded.any():
+        return
+    ends = np.stack([lows[bounded], highs[bounded]])[:, :: 1 + bounded.sum() // (12 * _MOST_POLYGONS)]
     corners = np.stack([ends[[0, 1, 1, 0], :, 0].T, ends[[0, 0, 1, 1], :, 1].T], axis=2)
     ax.add_collection(PolyCollection(list(corners), facecolor="0.85", edgecolor="0.85", linewidth=0.3, rasterized=True))
 
@@ -99,16 +101,21 @@ def draw_zonotopes(
     Those that are wider than all that was ``seen`` would hide the rest, so they go behind it, as pale boxes.
     """
     steps, hulls, colours, burst = len(cells[0]), [], [], []
-    for step in sorted({*range(0, steps, 1 + steps * len(cells) // _MOST_POLYGONS), steps - 1}):
-        for own in (cell[step, dims] for cell in cells if np.isfinite(cell[step]).all()):
-            radius = np.abs(own[:, 1:]).sum(axis=1)
-            if np.any((radius > seen) & (seen > 0)):
-                burst.append([own[:, 0] - radius, own[:, 0] + radius])
-            else:
-                hulls.append(zonotope_hull(own[:, 0], np.hstack([np.diag(own[:, 1]), own[:, 2:]])))
-                colours.append(colour_of(step))
-    if burst:
-        draw_tubes(ax, *np.swapaxes(burst, 0, 1))
+    shown = sorted({*range(0, steps, 1 + steps // _MOST_STEPS), steps - 1})
+    shapes = np.zeros((len(shown), len(cells), 2, max(cell.shape[2] for cell in cells) + 1))
+    for number, cell in enumerate(cells):
+        own = cell[np.ix_(shown, dims)]
+        shapes[:, number, :, 0], shapes[:, number, :, 3 : own.shape[2] + 1] = own[..., 0], own[..., 2:]
+        shapes[:, number, [0, 1], [1, 2]] = own[..., 1]
+    for step, own in zip(shown, shapes, strict=True):
+        own = own[np.isfinite(own).all(axis=(1, 2))]
+        radii = np.abs(own[..., 1:]).sum(axis=2)
+        wide = ((radii > seen) & (seen > 0)).any(axis=1)
+        burst.append([own[wide, :, 0] - radii[wide], own[wide, :, 0] + radii[wide]])
+        found = zonotope_hulls(own[~wide, :, 0], own[~wide, :, 1:], _MOST_POLYGONS // len(shown))
+        hulls += found
+        colours += [colour_of(step)] * len(found)
+    draw_tubes(ax, *np.concatenate(burst, axis=1))
     draw(ax, hulls, colours, {"edgecolor": "face", "linewidth": 0.8})
 
 

@@ -14,6 +14,8 @@ from ..support import validate
 from ..support.printable import printable
 from ..support.validate import Array
 
+_FACE_PAIRS = 16
+
 
 def chosen_dims(dims: Sequence[int] | None, dim: int, most: int = 3) -> list[int]:
     if dims is None:
@@ -112,6 +114,29 @@ def zonotope_hull(centre: Array, generators: Array) -> Hull:
     edges = 2 * used[:, np.argsort(np.arctan2(used[1], used[0]))].T
     corners = centre - edges.sum(axis=0) / 2 + np.cumsum(np.vstack([0 * centre, edges, -edges[:-1]]), axis=0)
     return Hull(corners, min(len(edges), 2), np.empty((0, 2)), np.empty(0), 0.0, None)
+
+
+def zonotope_hulls(centres: Array, generators: Array, most: int) -> list[Hull]:
+    """Outlines that cover zonotopes in a plane. Beyond the ``most``, neighbours share a polygon around them."""
+    if len(centres) <= most:
+        return [zonotope_hull(*own) for own in zip(centres, generators, strict=True)]
+    middle = centres.mean(axis=0)
+    spans = np.concatenate([(centres - middle)[..., None], generators], axis=2)
+    units = np.abs(spans).max(axis=(0, 2))
+    spans = spans / np.where(units > 0, units, 1)[:, None]
+    variances, axes = np.linalg.eigh(np.tensordot(spans, spans, axes=((0, 2), (0, 2))))
+    scales = np.sqrt(np.maximum(variances, 1e-8 * variances[-1] + 1e-30))
+    spans = (axes / scales).T @ spans  # now about as wide in every direction
+    angles = np.linspace(0, 2 * np.pi, 2 * _FACE_PAIRS, endpoint=False)
+    normals = np.column_stack([np.cos(angles), np.sin(angles)])
+    reach = spans[..., 0] @ normals.T + np.tile(np.abs(normals[:_FACE_PAIRS] @ spans[..., 1:]).sum(axis=2), 2)
+    side, places = max(int(most**0.5), 1), spans[..., 0] - spans[..., 0].min(axis=0)
+    squares = (side * places / (1.001 * places.max(axis=0) + 1e-300)).astype(int) @ [side, 1]
+    sides = np.array([reach[squares == square].max(axis=0) for square in np.unique(squares)])
+    meetings = np.linalg.inv(np.stack([normals, np.roll(normals, 1, axis=0)], axis=1))
+    corners = (meetings @ np.stack([sides, np.roll(sides, 1, axis=1)], axis=2)[..., None])[..., 0]
+    corners = middle + corners @ (axes * scales).T * units
+    return [Hull(own, 2 * bool(units.any()), np.empty((0, 2)), np.empty(0), 0.0, None) for own in corners]
 
 
 def step_colours(ax: Any, steps: int) -> Callable[[int], Any]:

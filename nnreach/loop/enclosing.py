@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import heapq
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -24,17 +23,19 @@ from .simulation import courses, random_runs, spread_points
 
 _WORK = 3 * 10**9  # a second or two, unless a time limit allows more
 _CELLS, _CELLS_IN_TIME = 64, 4096
-_TIGHT = 0.02  # of the simulated range, by which an enclosure may exceed it
+_MOST_BYTES, _AT_ONCE = 2**28, 16
+_TIGHT, _BURST = 0.02, 100  # of the simulated range, by which an enclosure may exceed it
+_WORTH_DOUBLING = 0.03  # of the simulated range, on average over the steps
 _RUNS = 64
 
 
 class _Cell(NamedTuple):
-    looseness: float  # negative, for the heap
+    looseness: float  # negative, so that the loosest comes first
     order: int
     job: Any
-    part: Any
     trace: Any
     following: list[Any]
+    has_burst: bool  # its bounds are finite and useless, so its parts need not be run beyond where they burst
 
 
 class _Lazy(Sequence[Recipe]):
@@ -92,34 +93,45 @@ class Enclosed:
             high - low + 0.1 * (high - low).max(axis=0) + 1e-6 * np.abs(high).max(axis=0) + tolerances.UNDERFLOW,
         )
 
-    def _traced(self, job: Any, part: Any, resources: Resources) -> tuple[list[_Cell], int]:
-        """The cell of a part, unless it is empty, and the work."""
+    def _traced(self, job: Any, part: Any, whole: _Cell | None, stop: Any) -> tuple[_Cell | None, int]:
+        """The cell of a part of the ``whole`` one, unless it is empty, and the work."""
         from ..search.enclosing import memory as names
         from ..search.enclosing import run as status
-        from ..search.enclosing.stopping import stoppably
 
         work = 0
         while (part := job.restricted(part)) is not None:
-            outcome, memory, trace = stoppably(partial(job.trace, part, self.loop.states, zonotopes=True), resources)
+            hasty = whole is not None and whole.has_burst
+            outcome, memory, trace = job.trace(part, self.loop.states, stop, zonotopes=True, hasty=hasty)
             work += int(memory.counts[names.WORK]) + 500_000
             if outcome == status.EMPTY:
                 break
             if outcome == status.NARROWED:
                 part = job.narrowed(memory, part)
                 continue
-            trace = trace._replace(zonotopes=_with_few_symbols(trace, job.factors))
+            trace = _within(trace._replace(zonotopes=_with_few_symbols(trace, job.factors)), whole)
             low, high, unit = self._seen
             excess = (np.maximum(low - trace.lows[:, 0], trace.highs[:, 0] - high) / unit).max(axis=1).clip(0, 1e6)
             following = job.divided(memory, part) if excess.max() > _TIGHT else []
+            if outcome == status.BURST and not following:
+                following = [replace(part, patient=True)]
             if outcome == status.NO_FLOW and part.finest < 18 and part.depth % 4 == 0:
                 following = [replace(part, finest=part.finest + 4, depth=part.depth + (part.finest >= 14))]
-            return [
-                _Cell(-float(np.log1p(excess).sum()) * bool(following), next(self._order), job, part, trace, following)
-            ], work
-        return [], work
+            has_burst = excess.max() > _BURST and bool(np.isfinite(trace.lows[:, 0]).all())
+            return _Cell(-float(np.log1p(excess).sum()) * bool(following), 0, job, trace, following, has_burst), work
+        return None, work
 
-    def refine(self, resources: Resources) -> None:
-        """Divide the loosest cells: for a fixed amount of work, or with a time limit while time remains."""
+    def _trace_all(self, parts: list[tuple[Any, Any, _Cell | None]], resources: Resources) -> tuple[list[_Cell], int]:
+        from ..search.enclosing.stopping import all_stoppably
+
+        self._seen  # noqa: B018  (before the threads want it)
+        found = all_stoppably([partial(self._traced, *own) for own in parts], resources)
+        return [cell._replace(order=next(self._order)) for cell, _ in found if cell], sum(work for _, work in found)
+
+    def refine(self, resources: Resources, thrifty: bool = False) -> None:
+        """Divide the loosest cells: for a fixed amount of work, or with a time limit while time remains.
+
+        A ``thrifty`` refinement also ends where twice the cells have gained little.
+        """
         from ..search.enclosing.jobs import Question
         from .taping import members_of_loop
 
@@ -127,38 +139,35 @@ class Enclosed:
         if self._refined and not timed:
             return
         if not self._cells:
-            for job, _ in members_of_loop(self.loop, Question(0, self.horizon)):
-                job.prepare()
-                self._cells += self._traced(job, job.roots[0], resources)[0]
-            heapq.heapify(self._cells)
-        work = 0
-        while self._cells[0].following and resources.seconds_left() > 0:
-            patience = (
-                1
-                if np.isfinite(self._cells[0].trace.lows[:, 0]).all() and self._cells[0].looseness > -self.horizon
-                else 8
-            )
-            if len(self._cells) >= (_CELLS_IN_TIME if timed else patience * _CELLS) or (
-                not timed and work > patience * _WORK
-            ):
+            jobs = [job for job, _ in members_of_loop(self.loop, Question(0, self.horizon))]
+            jobs[0].prepare()
+            self._cells = sorted(self._trace_all([(job, job.roots[0], None) for job in jobs], resources)[0])
+        cells, work, size = self._cells, 0, sum(own.nbytes for own in self._cells[0].trace)
+        doubled, before = _CELLS // 4, -math.inf
+        while cells[0].following and resources.seconds_left() > 0:
+            if thrifty and len(cells) >= doubled:
+                is_useful = not cells[0].has_burst and np.isfinite(cells[0].trace.lows[:, 0]).all()
+                if is_useful and cells[0].looseness - before < _WORTH_DOUBLING * self.horizon:
+                    break
+                doubled, before = 2 * len(cells), cells[0].looseness
+            patience = 1 if np.isfinite(cells[0].trace.lows[:, 0]).all() and cells[0].looseness > -self.horizon else 8
+            most = min(_CELLS_IN_TIME if timed else patience * _CELLS, _MOST_BYTES // size)
+            if len(cells) >= most or (not timed and work > patience * _WORK):
                 break
-            loosest = self._cells[0]
-            found = [self._traced(loosest.job, part, resources) for part in loosest.following]
+            count = min(1 + len(cells) // 8, _AT_ONCE)
+            loosest = [cell for cell in cells[:count] if cell.following and cell.looseness <= cells[0].looseness / 2]
+            parts = [(cell.job, part, cell) for cell in loosest for part in cell.following]
+            found, spent = self._trace_all(parts, resources)
             if resources.seconds_left() <= 0:
                 break
-            heapq.heappop(self._cells)
-            for cells, spent in found:
-                work += spent
-                for cell in cells:  # the bounds of the whole still hold for a part
-                    np.maximum(cell.trace.lows, loosest.trace.lows, out=cell.trace.lows)
-                    np.minimum(cell.trace.highs, loosest.trace.highs, out=cell.trace.highs)
-                    heapq.heappush(self._cells, cell)
-        self._refined = not timed or self._refined or len(self._cells) >= _CELLS
+            divided = {cell.order for cell in loosest}
+            cells[:], work = sorted([*(cell for cell in cells if cell.order not in divided), *found]), work + spent
+        self._refined = not timed or self._refined or len(cells) >= _CELLS
 
-    def tubes(self, resources: Resources | None = None) -> tuple[Array, Array]:
-        """Lower and upper bounds by cell, step, the sample and then the buckets of its period, and coordinate."""
-        if resources is not None or not self._cells:
-            self.refine(resources or Resources())
+    def tubes(self) -> tuple[Array, Array]:
+        """Lower and upper bounds by cell, step, the sample and then any buckets of its period, and coordinate."""
+        if not self._cells:
+            self.refine(Resources())
         return np.array([cell.trace.lows for cell in self._cells]), np.array([cell.trace.highs for cell in self._cells])
 
     @property
@@ -200,11 +209,27 @@ def _with_few_symbols(trace: Any, factors: int) -> Array:
     shapes, first = trace.zonotopes, 2 + factors
     symbols, keep = shapes[:, :, first:], 4 * min(shapes.shape[1], 4)
     with np.errstate(all="ignore"):
-        lengths = ((symbols / (np.abs(symbols).sum(axis=2, keepdims=True) + tolerances.UNDERFLOW)) ** 2).sum(axis=1)
-        ordered = np.take_along_axis(symbols, np.argsort(-lengths, axis=1)[:, None], axis=2)
-        box = (shapes[:, :, 1] + np.abs(ordered[:, :, keep:]).sum(axis=2)) * (1 + tolerances.VERDICT)
+        sizes = np.abs(symbols)
+        lengths = (1 / (sizes.sum(axis=2) + tolerances.UNDERFLOW))[:, None] @ sizes
+        largest = np.argsort(-lengths, axis=2)[:, :, :keep]
+        others = np.ones(lengths.shape)
+        np.put_along_axis(others, largest, 0, axis=2)
+        box = (shapes[:, :, 1] + (sizes @ others.transpose(0, 2, 1))[..., 0]) * (1 + tolerances.VERDICT)
     shapes[:, :, 1] = np.where(np.isfinite(trace.lows[:, 0]), box, np.inf)
-    return np.concatenate([shapes[:, :, :first], ordered[:, :, :keep]], axis=2)
+    return np.concatenate([shapes[:, :, :first], np.take_along_axis(symbols, largest, axis=2)], axis=2)
+
+
+def _within(trace: Any, whole: _Cell | None) -> Any:
+    """The bounds of the whole still hold for a part, and give it a box where it has no zonotope."""
+    if whole is None:
+        return trace
+    lows, highs = np.maximum(trace.lows, whole.trace.lows), np.minimum(trace.highs, whole.trace.highs)
+    lost = ~np.isfinite(trace.zonotopes).all(axis=2) & np.isfinite(lows[:, 0]) & np.isfinite(highs[:, 0])
+    low, high = lows[:, 0][lost], highs[:, 0][lost]
+    trace.zonotopes[lost], middle = 0, low / 2 + high / 2
+    trace.zonotopes[lost, 0] = middle
+    trace.zonotopes[lost, 1] = np.nextafter(np.maximum(high - middle, middle - low), np.inf)
+    return trace._replace(lows=lows, highs=highs)
 
 
 def _unit_box(dim: int) -> Free:

@@ -84,6 +84,23 @@ def samples(loop: Loop, runs: Runs, steps: int, between: float = math.inf, accur
         state = np.clip(values.get("next", state), -_FAR, _FAR)
 
 
+def one_run(loop: Loop, run: Runs, steps: int, between: float) -> list[Sample]:
+    """The samples of a single run. Its periods are filled with instants all at once, which is far quicker."""
+    course = list(samples(loop, run, steps))
+    if between >= steps:
+        return course
+    window = slice(int(between), steps)
+    inputs = {name: own[window, :, 0].T for name, own in run.draws.items()}
+    inputs["state"] = np.hstack([sample.values["state"] for sample in course[window]])
+    instants: list[Instant] = []
+    evaluate(loop.step, inputs | {"parameters": run.parameters.repeat(steps - window.start, axis=1)}, instants)
+    for column, sample in enumerate(course[window]):
+        sample.instants.extend(
+            Instant(share, {name: own[:, column, None] for name, own in values.items()}) for share, values in instants
+        )
+    return course
+
+
 def simulate(loop: Loop, starts: Array, steps: int, random: np.random.Generator, signal: str = "state") -> Array:
     """The state, or an output of the step graph, by step, trajectory and coordinate."""
     runs = random_runs(loop, starts, steps, random)

@@ -14,11 +14,16 @@ from ..search.scheduler import Resources
 from .dispatch import is_large
 from .legs import bounds_in_time
 
-_EXACT_SHARE = 0.2  # of the time, that a large exact loop gets for its exact bounds
+_EXACT_SHARE = 0.1  # of the time, that a large exact loop gets for its exact bounds
 
 
-def bounds_for(loop: Loop, horizon: int, time_limit: float | None, **options: Any) -> tuple[Bounds, Enclosed | None]:
-    """Exact bounds where they can be had in time; else outer ones, and the enclosures that give them."""
+def bounds_for(
+    loop: Loop, horizon: int, time_limit: float | None, thrifty: bool = True, **options: Any
+) -> tuple[Bounds, Enclosed | None]:
+    """Exact bounds where they can be had in time; else outer ones, and the enclosures that give them.
+
+    Unless it is ``thrifty``, it tightens outer bounds until the time is up.
+    """
     sets, clock = sets_of(loop, horizon), Resources(time_limit)
     R = from_recipe(sets.trajectories(), Origin(sets, tuple(range(horizon + 1))))
     if isinstance(sets, Enclosed):
@@ -29,5 +34,6 @@ def bounds_for(loop: Loop, horizon: int, time_limit: float | None, **options: An
         if not loop.draws and (bounds := R.bounds(time_limit=_EXACT_SHARE * time_limit, **options)).exact:
             return bounds, None
     enclosed = Enclosed(loop, horizon)
-    lows, highs = enclosed.tubes(Resources(max(clock.seconds_left(), 0)))
+    enclosed.refine(Resources(max(clock.seconds_left(), 0), options.get("workers")), thrifty)
+    lows, highs = enclosed.tubes()
     return Bounds(lows[:, :, 0].min(axis=0).ravel(), highs[:, :, 0].max(axis=0).ravel(), False, None), enclosed

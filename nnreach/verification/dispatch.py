@@ -14,9 +14,11 @@ from ..sets.conditions import Condition, Finding, combined, worse
 from . import induction, legs
 from .outcome import Outcome, Subject
 from .requirement import Requirement, needs_watching, watched
+from .sampling import sampled_violation
 from .verdicts import Checked, Settings, outcome_from
 
 _LARGE = 5000  # neurons over all steps, from which on the MILP is hopeless and enclosures are worth a try
+_LONG = 2000  # the same, from which on an exact margin is too dear to be tried unasked
 _DIRECT_WORK = 2 * 10**8
 _VETO_WORK = 3 * 10**8
 
@@ -36,6 +38,10 @@ def decide(checked: Checked, requirement: Requirement, settings: Settings, accep
             return induction.for_all_time(loop, requirement, settings, decide_loop)
         if obstacle is not None:
             return _enclosed(loop, requirement, settings, checked.horizon)
+        is_long = loop.is_function and loop.step.neurons * requirement.last > _LONG
+        any_will_do = (is_long and settings.effort is None) or (large and settings.effort != math.inf)
+        if any_will_do and (outcome := sampled_violation(loop, requirement, checked.horizon)) is not None:
+            return outcome
         if large and settings.enclosing and settings.solver is None and settings.effort != math.inf:
             outcome = _enclosed(loop, requirement, settings, checked.horizon)
             if outcome.verdict != "unknown" or settings.resources.seconds_left() <= 0:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..graph.evaluation import Instant
 from ..loop.loop import Loop
-from ..loop.simulation import Runs, Sample, box_of, random_runs, samples
+from ..loop.simulation import Runs, Sample, box_of, one_run, random_runs, samples
 from ..loop.taping import Member
 from ..search.enclosing import memory as names
 from ..search.enclosing import run as status
@@ -27,6 +27,7 @@ _GENERATIONS = 6
 _PARENTS = 16
 _BATCH_NUMBERS = 2**19
 _REPLAYS = 3
+_PROBE, _STRIDES = 1e-6, 0.5 ** np.arange(12)  # of the initial set's widths
 
 
 class Attempt(NamedTuple):
@@ -80,14 +81,14 @@ class Falsifier:
                 best = now if best is None else np.where(now[0] < best[0], now, best)
         return -best[0] if once else best[0], best[1]
 
-    def _slacks(self, attempt: Attempt) -> Array:
+    def _slacks(self, attempt: Attempt, anywhere: bool = False) -> Array:
         job = self._member.job
         with np.errstate(invalid="ignore"):
             found = self._course(samples(self._loop, self._runs(attempt), self._last, self._between, 1e-4))[0]
-        return np.where(np.all(job.rows @ attempt.factors <= job.sides[:, None], axis=0), found, np.inf)
+        return np.where(anywhere | np.all(job.rows @ attempt.factors <= job.sides[:, None], axis=0), found, np.inf)
 
     def search(self, parts: Sequence[Part], count: int, seconds: float) -> Violation | None:
-        """Sample the parts that resist proof, then breed the worst runs; no new batch starts after ``seconds``."""
+        """Sample the parts that resist proof, then descend from the worst runs and breed them; no new batch starts after ``seconds``."""
         patience = Resources(seconds)
         random, boxes = self._random, np.array([[part.lower, part.upper] for part in parts])
         drawn = sum(source.dim for source in self._loop.draws.values()) * (self._horizon + 1)
@@ -101,7 +102,7 @@ class Falsifier:
                 shares[:, ::8] = shares[:, ::8].round()
                 attempt = self._drawn(np.clip(lower + shares * (upper - lower), lower, upper))
             else:
-                attempt = self._offspring(best, size)
+                attempt = self._offspring(best, size) if round_ % 2 else self._downhill(best, size)
             draws = {name: np.concatenate([best.draws[name], own], axis=2) for name, own in attempt.draws.items()}
             least = np.append(least, self._slacks(attempt))
             order = np.argsort(least)[:_PARENTS]
@@ -123,6 +124,28 @@ class Falsifier:
         return Attempt(
             fresh.factors, {name: np.where(changed, own, children.draws[name]) for name, own in fresh.draws.items()}
         )
+
+    def _downhill(self, parents: Attempt, count: int) -> Attempt:
+        """From the worst few runs, steps of every length against the slack's gradient, and towards that corner."""
+        root, factors = self._member.job.roots[0], len(parents.factors)
+        widths, few = (
+            (root.upper - root.lower)[:, None],
+            min(max(count // (2 * len(_STRIDES)), 1), parents.factors.shape[1]),
+        )
+        if not 0 < factors < count:
+            return self._offspring(parents, count)
+        few = min(few, count // (factors + 1))
+        starts = parents.factors[:, :few, None]
+        inward = np.where(starts > (root.lower[:, None] + widths / 2)[..., None], -1.0, 1.0)
+        probes = starts + _PROBE * inward * widths[..., None] * np.eye(factors, factors + 1)[:, None]
+        probed = parents.chosen(np.arange(few).repeat(factors + 1))._replace(factors=probes.reshape(factors, -1))
+        slacks = self._slacks(probed, anywhere=True).reshape(few, -1).T
+        with np.errstate(all="ignore"):
+            slopes = np.nan_to_num(slacks[:-1] - slacks[-1], posinf=0, neginf=0)[..., None] * inward
+            ways = [np.sign(slopes), np.nan_to_num(slopes / np.abs(slopes).max(axis=0))]
+        moved = starts - widths[..., None] * np.concatenate([way * _STRIDES for way in ways], axis=2)
+        children = parents.chosen(np.arange(few).repeat(moved.shape[2]))
+        return children._replace(factors=moved.reshape(factors, -1).clip(root.lower[:, None], root.upper[:, None]))
 
     def confirm(self, factors: Array) -> Violation | None:
         """Replay a point that the search suspects, with the middle of each draw where that is in its set."""
@@ -159,7 +182,7 @@ class Falsifier:
 
     def _violation(self, attempt: Attempt, lower: float, upper: float, time: float) -> Violation:
         loop, runs, requirement = self._loop, self._runs(attempt), self._requirement
-        course = list(samples(loop, runs, self._horizon, self._between))
+        course = one_run(loop, runs, self._horizon, self._between)
         with np.errstate(invalid="ignore"):
             (slack,), (when,) = self._course(course)
         slack, when = (max(slack, lower), when) if -math.inf < slack <= upper else (upper, time)

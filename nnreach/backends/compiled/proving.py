@@ -100,8 +100,15 @@ class _Prover:
         self.witness: Witness | None = None
         self.factors: Array | None = None
         self.job = DecidingJob(objective.program, claim_of(objective, condition, -1.0))
+        self._polished: Array | None = None
         if objective.points.shape[1]:
-            self._consider(objective.points[:, condition.combine(objective.slacks).argmin()])
+            slacks = condition.combine(objective.slacks)
+            point = objective.points[:, slacks.argmin()]
+            if slacks.min() < 0 and resources.seconds_left() > 0:  # a failing point is dear to replay: do that once
+                self._polished = objective.polish(point, condition.combine)
+                self._consider(self._polished)
+            if self.witness is None:
+                self._consider(point)
 
     def run(self) -> Finding:
         if self.objective.overflows.any():
@@ -122,8 +129,10 @@ class _Prover:
             self.witness, self.factors = witness, factors
 
     def polish(self) -> None:
-        if self.factors is not None and self.resources.seconds_left() > 0:
-            self._consider(self.objective.polish(self.factors, self.condition.combine))
+        if self.factors is not None and self.factors is not self._polished and self.resources.seconds_left() > 0:
+            self._polished = self.objective.polish(self.factors, self.condition.combine)
+            if self._polished is not self.factors:
+                self._consider(self._polished)
 
     def _is_violated(self) -> bool:
         return self.witness is not None and self.witness.violates

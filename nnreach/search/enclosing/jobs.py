@@ -128,8 +128,10 @@ class EnclosingJob:
     def point(self, factors: Array, fineness: int) -> Part:
         return Part(factors, factors, self.roots[0].symbols, fineness, _FINEST)
 
-    def trace(self, part: Part, rows: int, stop: Any = None, zonotopes: bool = False) -> tuple[int, Memory, Trace]:
-        """Run a part to the end, and record its first ``rows``."""
+    def trace(
+        self, part: Part, rows: int, stop: Any = None, zonotopes: bool = False, hasty: bool = False
+    ) -> tuple[int, Memory, Trace]:
+        """Run a part to the end, or if ``hasty`` until it bursts, and record its first ``rows``."""
         steps, memory = self.question.last + 1, self.memory(stop, symbols=part.symbols)
         lows, highs = (np.full((steps, 1 + BUCKETS, rows), sign * np.inf) for sign in (1, -1))
         shapes = np.zeros((steps, rows * zonotopes, 2 + memory.stride))
@@ -137,12 +139,13 @@ class EnclosingJob:
             lows=lows.ravel(), highs=highs.ravel(), zonotopes=shapes.ravel(), zonotope_rows=rows * zonotopes
         )
         memory.options[names.RECORDED] = rows
-        outcome = self.examine(memory, part, proving=False)
+        outcome = self.examine(memory, part, proving=hasty and not self.tape.switches)
         if outcome != status.FINISHED:
             step = memory.counts[names.STEP]
             first = step * (1 + BUCKETS) + np.isfinite(lows[step, 0]).all()
             lows.reshape(-1, rows)[first:], highs.reshape(-1, rows)[first:] = -np.inf, np.inf
         used = 3 + self.factors + part.symbols + self.writer.rows
+        lows, highs = (own if self.tape.flowing else own[:, :1].copy() for own in (lows, highs))
         return outcome, memory, Trace(lows, highs, shapes[:, :, :used].copy() if zonotopes else None)
 
     def restricted(self, part: Part) -> Part | None:

@@ -173,7 +173,7 @@ def run_cell(tape: Tape, memory: Memory) -> int:
             return status
         if is_settled(memory):
             break
-    if memory.options[PROVING]:
+    if memory.options[PROVING] and not memory.options[RECORDED]:
         return FINISHED if is_met(memory, memory.results[LOWER]) else FAILED
     _blame_state(memory)
     return FINISHED
