@@ -15,7 +15,7 @@ from typing import Any
 from measuring import peak_megabytes, timed
 
 # Its own choice for few inputs, with the clipping of its ACAS Xu settings; then the same with a brief attack.
-SETTINGS = ({}, {"attack__pgd_steps": 5, "attack__pgd_restarts": 256})
+SETTINGS: tuple[dict[str, int], ...] = ({}, {"attack__pgd_steps": 5, "attack__pgd_restarts": 256})
 
 
 def main(checkout: str, task_path: str, seconds: str) -> None:

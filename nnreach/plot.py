@@ -83,6 +83,7 @@ def reachable(
         and isinstance(origin.sets, Enclosed)
         and len(chosen_dims(dims, origin.sets.loop.states, 3 if dims else 2)) == 2
     ):
+        _ = origin.sets.simulated  # on the clock
         origin.sets.refine(resources)
         return draw_enclosed(origin.sets, chosen_dims(dims, origin.sets.loop.states, 2), axes_for(ax, 2), labels)
     steps = [queries_of(Z) for Z in sets]

@@ -10,6 +10,7 @@ from ..certificates import checker
 from ..certificates.certificate import Certificate
 from ..certificates.graph_checker import proofs
 from ..errors import FormatError
+from ..search.scheduler import Resources
 from ..support.files import PathLike, as_path, read_bytes
 from ..support.printable import printable
 
@@ -46,14 +47,15 @@ class CertificateCheck:
 
 
 def check_certificate(
-    certificate: Certificate | PathLike, problem: Problem | PathLike | None = None
+    certificate: Certificate | PathLike, problem: Problem | PathLike | None = None, *, time_limit: float | None = None
 ) -> CertificateCheck:
     """Check a ``certificate``, or the file of one, with no solver and no tolerance.
 
     With ``problem``, it must also state that problem's plant, controller, sets and requirements bit
-    for bit. Raises `FormatError` for a file that is not a certificate.
+    for bit. Raises `FormatError` for a file that is not a certificate, and `UndecidedError` once
+    ``time_limit`` seconds have passed.
     """
-    start, name = time.perf_counter(), "the certificate"
+    start, name, resources = time.perf_counter(), "the certificate", Resources(time_limit)
     if not isinstance(certificate, Certificate):
         name, certificate = str(certificate), Certificate(read_bytes(as_path(certificate), checker.MOST_BYTES))
     try:
@@ -61,7 +63,7 @@ def check_certificate(
     except checker.Unreadable as error:
         raise FormatError(f"{name}: {error}") from None
     stated = None if problem is None else _as_problem(problem)
-    accepted, lines = proofs.check(document)
+    accepted, lines = proofs.check(document, resources.check_time)
     if accepted and stated is not None:
         from ..certificates.graph_statement import differences
         from ..verification.specification import loop_of

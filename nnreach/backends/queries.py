@@ -15,7 +15,7 @@ from ..errors import EmptySetError, InputError, UndecidedError
 from ..geometry.hulls import Hull
 from ..search.scheduler import Resources
 from ..sets.conditions import Condition, Finding, Test
-from ..sets.recipe import Bare, Derived, Free, Recipe
+from ..sets.recipe import Bare, Derived, Free, Outer, Recipe
 from ..support import validate
 from ..support.validate import Array
 from .assembly import Assembly
@@ -30,6 +30,7 @@ _EXACT_SECONDS = 2.0  # that a solver spends on an exact margin unasked
 _STEEP = 1e-3  # a set that is thinner than this share of its generators may be beyond a solver
 _DISAGREEMENT = 1e-4  # of the spread
 _NEARBY = 1e-7
+_ENCLOSING_SHARE = 0.5
 
 
 def checked_method(method: str, solver: str | None) -> str | None:
@@ -101,7 +102,15 @@ class Queries:
             )
         return 0
 
+    def enclose(self, resources: Resources) -> None:
+        """Find the outer sets in this one within a share of the time, which reading them would not heed."""
+        outer = [block for block in self.recipe.blocks if isinstance(block, Outer)]
+        for block in outer if resources.deadline < math.inf else ():
+            block.limits(Resources(max(_ENCLOSING_SHARE * resources.seconds_left() / len(outer), 0)))
+
     def is_empty(self, resources: Resources) -> bool:
+        if isinstance(self.recipe.only_block, Outer):  # it holds the runs from a set that is not empty
+            return False
         if self.recipe.is_compiled:
             from .compiled.proving import decide
 
@@ -151,7 +160,13 @@ class Queries:
         from . import milp
 
         searched = self.least_slacks(list(condition.tests), None, resources)
-        matrices, H = self._compacted(condition).assembly(resources).matrices, condition.matrix(self.recipe.dim)
+        try:
+            resources.check_time()
+            matrices, H = self._compacted(condition).assembly(resources).matrices, condition.matrix(self.recipe.dim)
+        except UndecidedError:
+            if resources.seconds_left() > 0:
+                raise
+            return searched
         rows, offsets = -H @ matrices.G, condition.limits - H @ matrices.c
         reach = abs(rows).sum(axis=1)
         values, points = offsets - reach, []

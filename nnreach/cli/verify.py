@@ -13,7 +13,7 @@ from ..api.checking import check_certificate
 from ..api.problem import Problem
 from ..api.problem_file import load_problem
 from ..api.result import Result
-from ..errors import CertificateError, InputError
+from ..errors import CertificateError, InputError, UndecidedError
 from ..model.sets import Box
 from ..presentation import text
 from ..search.scheduler import Resources
@@ -60,9 +60,8 @@ def run(options: Namespace) -> int:
         else:
             certificate.save(options.certificate)
             uncertified = certificate.uncertified
-            if not (uncertified or options.no_check or (check := check_certificate(options.certificate, problem))):
-                faults = [line for line in check.text.splitlines() if line.startswith("NOT ")]
-                uncertified = dict.fromkeys(results, f"the checker rejects the file. {' '.join(faults)}")
+            if not (uncertified or options.no_check) and (fault := _fault(options.certificate, problem, seconds())):
+                uncertified = dict.fromkeys(results, fault)
     for name, reason in uncertified.items():
         print(printable(f"nnreach: {name!r} is not certified: {reason}"), file=sys.stderr)
     if options.report:
@@ -77,6 +76,16 @@ def run(options: Namespace) -> int:
         say(f"Wrote {name}")
     verdicts = {result.verdict for result in results.values()}
     return VIOLATED if "violated" in verdicts else UNKNOWN if "unknown" in verdicts or uncertified else HOLDS
+
+
+def _fault(path: str, problem: Problem, seconds: float) -> str:
+    """Why a certificate is not accepted, if it is not."""
+    try:
+        check = check_certificate(path, problem, time_limit=seconds)
+    except UndecidedError:
+        return "the file is written, but the time limit ended its check; run nnreach check on it"
+    faults = [line for line in check.text.splitlines() if line.startswith("NOT ")]
+    return "" if check else f"the checker rejects the file. {' '.join(faults)}"
 
 
 def _failing_starts(result: Result) -> Any:

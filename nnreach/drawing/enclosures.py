@@ -64,7 +64,7 @@ def legend_above(ax: Any) -> None:
 def _keep_in_view(ax: Any, sets: Enclosures, dims: Sequence[int], axes: str) -> None:
     """Say that the sets are outer ones, and do not let those that have burst shrink the runs to a dot."""
     lows, highs = (side[:, :, 0][..., dims] for side in sets.tubes())
-    unbounded = np.flatnonzero(~np.isfinite(lows + highs).all(axis=(0, 2)))
+    unbounded = np.flatnonzero(~np.isfinite([lows, highs]).all(axis=(0, 1, 3)))
     remark = f"outer sets; none from step {unbounded[0]} on" if len(unbounded) else "outer sets"
     for axis, index in zip(axes, dims, strict=False):
         seen, view = np.nan_to_num(sets.simulated[1][..., index]), np.array(getattr(ax, f"get_{axis}lim")())
@@ -85,7 +85,7 @@ def draw_tubes(ax: Any, lows: Array, highs: Array) -> None:
     """Boxes in a plane, one a row, as one pale shape."""
     from matplotlib.collections import PolyCollection
 
-    bounded = np.isfinite(lows + highs).all(axis=1)
+    bounded = np.isfinite([lows, highs]).all(axis=(0, 2))
     if not bounded.any():
         return
     ends = np.stack([lows[bounded], highs[bounded]])[:, :: 1 + bounded.sum() // (12 * _MOST_POLYGONS)]

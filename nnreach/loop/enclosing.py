@@ -19,7 +19,7 @@ from ..sets.recipe import Affine, Free, Outer, Recipe
 from ..sets.regions import Intervals
 from ..support.validate import Array
 from .loop import Loop
-from .simulation import courses, random_runs, spread_points
+from .simulation import Runs, courses, random_runs, samples, spread_points
 
 _WORK = 3 * 10**9  # a second or two, unless a time limit allows more
 _CELLS, _CELLS_IN_TIME = 64, 4096
@@ -27,6 +27,7 @@ _MOST_BYTES, _AT_ONCE = 2**28, 16
 _TIGHT, _BURST = 0.02, 100  # of the simulated range, by which an enclosure may exceed it
 _WORTH_DOUBLING = 0.03  # of the simulated range, on average over the steps
 _RUNS = 64
+_LONG = 40  # steps, from which on a figure needs few instants in each
 
 
 class _Cell(NamedTuple):
@@ -35,7 +36,17 @@ class _Cell(NamedTuple):
     job: Any
     trace: Any
     following: list[Any]
+    unfinished: Any  # its part, where that was given up as it burst
     has_burst: bool  # its bounds are finite and useless, so its parts need not be run beyond where they burst
+
+
+class _Range(NamedTuple):
+    """Of simulated runs at each sample, with the unit in which excess over it is measured."""
+
+    low: Array
+    high: Array
+    unit: Array
+    is_whole: bool
 
 
 class _Lazy(Sequence[Recipe]):
@@ -56,6 +67,8 @@ class _Lazy(Sequence[Recipe]):
 class Enclosed:
     """The outer sets of ``horizon`` steps. Nothing is computed until it is asked for."""
 
+    _seen: _Range
+
     def __init__(self, loop: Loop, horizon: int) -> None:
         self.loop, self.horizon = loop, horizon
         self._cells: list[_Cell] = []
@@ -74,24 +87,26 @@ class Enclosed:
         members, limits = _Lazy(partial(self._members, steps)), partial(self._limits, steps)
         return Recipe.of(Outer(len(steps) * self.loop.states, members, self.loop.step.obstacle, limits))
 
+    def _runs(self) -> Runs:
+        random = np.random.default_rng(0)
+        return random_runs(self.loop, spread_points(self.loop.initial, _RUNS, random), self.horizon, random)
+
     @cached_property
     def simulated(self) -> tuple[Array, Array]:
         """The times and the states of some runs."""
-        random = np.random.default_rng(0)
-        runs = random_runs(self.loop, spread_points(self.loop.initial, _RUNS, random), self.horizon, random)
-        return courses(self.loop, runs, self.horizon)
+        return courses(self.loop, self._runs(), self.horizon, 1e-7 if self.horizon < _LONG else 1e-5)
 
-    @cached_property
-    def _seen(self) -> tuple[Array, Array, Array]:
-        """The simulated range at each sample, and the unit in which excess over it is measured."""
-        times, states = self.simulated
-        at_samples = np.nan_to_num(states[np.searchsorted(times, np.arange(self.horizon + 1), "right") - 1])
-        low, high = at_samples.min(axis=1), at_samples.max(axis=1)
-        return (
-            low,
-            high,
-            high - low + 0.1 * (high - low).max(axis=0) + 1e-6 * np.abs(high).max(axis=0) + tolerances.UNDERFLOW,
-        )
+    def _simulated_range(self, seconds: float) -> _Range:
+        """Where the time is too short, the last step that was reached stands in for the later ones."""
+        clock, found = Resources(seconds), []
+        for sample in samples(self.loop, self._runs(), self.horizon, accuracy=1e-4):
+            found.append(sample.values["state"][: self.loop.states])
+            if clock.seconds_left() <= 0:
+                break
+        states = np.pad(np.nan_to_num(found), ((0, self.horizon + 1 - len(found)), (0, 0), (0, 0)), "edge")
+        low, high = states.min(axis=2), states.max(axis=2)
+        unit = high - low + 0.1 * (high - low).max(axis=0) + 1e-6 * np.abs(high).max(axis=0) + tolerances.UNDERFLOW
+        return _Range(low, high, unit, len(found) > self.horizon)
 
     def _traced(self, job: Any, part: Any, whole: _Cell | None, stop: Any) -> tuple[_Cell | None, int]:
         """The cell of a part of the ``whole`` one, unless it is empty, and the work."""
@@ -109,7 +124,7 @@ class Enclosed:
                 part = job.narrowed(memory, part)
                 continue
             trace = _within(trace._replace(zonotopes=_with_few_symbols(trace, job.factors)), whole)
-            low, high, unit = self._seen
+            low, high, unit, _ = self._seen
             excess = (np.maximum(low - trace.lows[:, 0], trace.highs[:, 0] - high) / unit).max(axis=1).clip(0, 1e6)
             following = job.divided(memory, part) if excess.max() > _TIGHT else []
             if outcome == status.BURST and not following:
@@ -117,15 +132,26 @@ class Enclosed:
             if outcome == status.NO_FLOW and part.finest < 18 and part.depth % 4 == 0:
                 following = [replace(part, finest=part.finest + 4, depth=part.depth + (part.finest >= 14))]
             has_burst = excess.max() > _BURST and bool(np.isfinite(trace.lows[:, 0]).all())
-            return _Cell(-float(np.log1p(excess).sum()) * bool(following), 0, job, trace, following, has_burst), work
+            looseness = -float(np.log1p(excess).sum()) * bool(following)
+            unfinished = part if outcome == status.BURST else None
+            return _Cell(looseness, 0, job, trace, following, unfinished, has_burst), work
         return None, work
 
-    def _trace_all(self, parts: list[tuple[Any, Any, _Cell | None]], resources: Resources) -> tuple[list[_Cell], int]:
+    def _trace_all(
+        self, parts: Sequence[tuple[Any, Any, _Cell | None]], resources: Resources
+    ) -> tuple[list[_Cell], int]:
         from ..search.enclosing.stopping import all_stoppably
 
-        self._seen  # noqa: B018  (before the threads want it)
         found = all_stoppably([partial(self._traced, *own) for own in parts], resources)
         return [cell._replace(order=next(self._order)) for cell, _ in found if cell], sum(work for _, work in found)
+
+    def _replace(self, cells: list[_Cell], parts_of: Callable[[_Cell], list[Any]], resources: Resources) -> int:
+        """Put the cells of their parts in their place, unless the time runs out. Returns the work."""
+        found, work = self._trace_all([(cell.job, part, cell) for cell in cells for part in parts_of(cell)], resources)
+        if resources.seconds_left() > 0:
+            gone = {cell.order for cell in cells}
+            self._cells[:] = sorted([*(cell for cell in self._cells if cell.order not in gone), *found])
+        return work
 
     def refine(self, resources: Resources, thrifty: bool = False) -> None:
         """Divide the loosest cells: for a fixed amount of work, or with a time limit while time remains.
@@ -138,6 +164,8 @@ class Enclosed:
         timed = resources.deadline < math.inf
         if self._refined and not timed:
             return
+        if not (self._cells and self._seen.is_whole):
+            self._seen = self._simulated_range(max(resources.seconds_left() / 2, 0))
         if not self._cells:
             jobs = [job for job, _ in members_of_loop(self.loop, Question(0, self.horizon))]
             jobs[0].prepare()
@@ -156,12 +184,11 @@ class Enclosed:
                 break
             count = min(1 + len(cells) // 8, _AT_ONCE)
             loosest = [cell for cell in cells[:count] if cell.following and cell.looseness <= cells[0].looseness / 2]
-            parts = [(cell.job, part, cell) for cell in loosest for part in cell.following]
-            found, spent = self._trace_all(parts, resources)
-            if resources.seconds_left() <= 0:
-                break
-            divided = {cell.order for cell in loosest}
-            cells[:], work = sorted([*(cell for cell in cells if cell.order not in divided), *found]), work + spent
+            work += self._replace(loosest, lambda cell: cell.following, resources)
+        unfinished, work = [cell for cell in cells if cell.unfinished is not None], 0
+        while unfinished and resources.seconds_left() > 0 and (timed or work < 8 * _WORK):  # wide is better than none
+            some, unfinished = unfinished[:_AT_ONCE], unfinished[_AT_ONCE:]
+            work += self._replace(some, lambda cell: [replace(cell.unfinished, patient=True)], resources)
         self._refined = not timed or self._refined or len(cells) >= _CELLS
 
     def tubes(self) -> tuple[Array, Array]:

@@ -11,12 +11,14 @@ import numpy as np
 from ..backends.queries import Queries
 from ..graph.evaluation import Instant, evaluate
 from ..graph.graph import Graph
+from ..graph.operations import FLOW
 from ..sets.recipe import Free, Recipe
 from ..sets.regions import Intervals
 from ..support.validate import Array
 from .loop import Loop
 
 _FAR = 1e100  # keeps a diverging loop finite
+_FEW, _COLUMNS = 128, 4096
 _SWITCHING = (0.0, 0.05, 1.0)  # how often the draws of a run change: each suits another kind of failure
 
 
@@ -84,20 +86,22 @@ def samples(loop: Loop, runs: Runs, steps: int, between: float = math.inf, accur
         state = np.clip(values.get("next", state), -_FAR, _FAR)
 
 
-def one_run(loop: Loop, run: Runs, steps: int, between: float) -> list[Sample]:
-    """The samples of a single run. Its periods are filled with instants all at once, which is far quicker."""
-    course = list(samples(loop, run, steps))
-    if between >= steps:
-        return course
-    window = slice(int(between), steps)
-    inputs = {name: own[window, :, 0].T for name, own in run.draws.items()}
-    inputs["state"] = np.hstack([sample.values["state"] for sample in course[window]])
-    instants: list[Instant] = []
-    evaluate(loop.step, inputs | {"parameters": run.parameters.repeat(steps - window.start, axis=1)}, instants)
-    for column, sample in enumerate(course[window]):
-        sample.instants.extend(
-            Instant(share, {name: own[:, column, None] for name, own in values.items()}) for share, values in instants
-        )
+def filled_samples(loop: Loop, runs: Runs, steps: int, between: float, accuracy: float = 1e-7) -> list[Sample]:
+    """As `samples`. Of few runs, many periods are filled with instants at once, which is far quicker."""
+    count = runs.starts.shape[1]
+    if count > _FEW or between >= steps or not any(node.operation is FLOW for node in loop.step.nodes):
+        return list(samples(loop, runs, steps, between, accuracy))
+    course = list(samples(loop, runs, steps, accuracy=accuracy))
+    for first in range(int(between), steps, _COLUMNS // count):
+        own, instants = course[first : min(first + _COLUMNS // count, steps)], list[Instant]()
+        inputs = {name: np.hstack(list(drawn[first : first + len(own)])) for name, drawn in runs.draws.items()}
+        inputs["state"] = np.hstack([sample.values["state"] for sample in own])
+        evaluate(loop.step, inputs | {"parameters": np.tile(runs.parameters, len(own))}, instants, accuracy)
+        for number, sample in enumerate(own):
+            columns = slice(number * count, (number + 1) * count)
+            sample.instants.extend(
+                Instant(share, {name: each[:, columns] for name, each in values.items()}) for share, values in instants
+            )
     return course
 
 
@@ -107,10 +111,10 @@ def simulate(loop: Loop, starts: Array, steps: int, random: np.random.Generator,
     return np.array([sample.values[signal].T for sample in samples(loop, runs, steps, accuracy=1e-5)])
 
 
-def courses(loop: Loop, runs: Runs, steps: int) -> tuple[Array, Array]:
+def courses(loop: Loop, runs: Runs, steps: int, accuracy: float = 1e-7) -> tuple[Array, Array]:
     """The times in steps, and the plant's states by time, run and coordinate: between the samples too, in a flow."""
     times, states = [], []
-    for step, values, instants in samples(loop, runs, steps, between=0):
+    for step, values, instants in filled_samples(loop, runs, steps, 0, accuracy):
         times += [step, *(step + instant.share for instant in instants)]
         states += [own["state"][: loop.states].T for own in (values, *(instant.values for instant in instants))]
     return np.array(times, float), np.array(states)

@@ -350,13 +350,15 @@ class HybridZonotope:
 
     def is_empty(self, *, time_limit: float | None = None) -> bool:
         """Whether the set has no point, decided within ``time_limit`` seconds."""
-        return self._queries.is_empty(Resources(time_limit))
+        self._queries.enclose(resources := Resources(time_limit))
+        return self._queries.is_empty(resources)
 
     def contains(self, point: ArrayLike, *, time_limit: float | None = None) -> bool:
         """Whether ``point`` is in the set, or in an outer one, to the tolerance, within ``time_limit`` seconds."""
+        self._queries.enclose(resources := Resources(time_limit))
         centre = validate.vector(point, "point", self.dim)
         room = point_tolerance(self._queries, centre)
-        return not self.intersect(Box(centre - room, centre + room)).is_empty(time_limit=time_limit)
+        return not self.intersect(Box(centre - room, centre + room))._queries.is_empty(resources)
 
     def support(
         self,

@@ -14,7 +14,6 @@ from .jobs import UNLIMITED, Aim, Branch, DecidingJob
 from .objective import Objective
 from .scheduler import Resources, explore
 
-_SETTLING_SECONDS = 0.4
 _SETTLING_DEPTH = 8
 _GRID = 2.0**-42  # of a row's scale; hides the last bits, which depend on the order of the search
 
@@ -43,12 +42,11 @@ class Levels:
         return bool(self.values[0] < self.floor)
 
 
-def settle(job: DecidingJob, branches: list[Branch], levels: Levels) -> Array:
+def settle(job: DecidingJob, branches: list[Branch], levels: Levels, resources: Resources) -> Array:
     """Out of time: lower the levels to what the open branches' relaxations give, or to -inf."""
-    settled = Levels(levels.values, settle_depth=0)
-    if explore(job, branches, settled, Resources(_SETTLING_SECONDS, workers=1)):
-        return np.full(len(levels.values), -np.inf)
-    return settled.values
+    settled, grace = Levels(levels.values, settle_depth=0), Resources(resources.grace, workers=1)
+    branches, resources.grace = explore(job, branches, settled, grace), max(grace.seconds_left(), 0)
+    return np.full(len(levels.values), -np.inf) if branches else settled.values
 
 
 class Minima(NamedTuple):
@@ -69,7 +67,7 @@ def minima(objective: Objective, resources: Resources, budget: float = math.inf)
     if branches and budget < math.inf:
         levels.settle_depth = _SETTLING_DEPTH
         branches = explore(job, branches, levels, resources)
-    values = settle(job, branches, levels) if branches else levels.values
+    values = settle(job, branches, levels, resources) if branches else levels.values
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         grid = _GRID * 2.0 ** np.floor(np.log2(objective.scale))
         rounded = np.round(values / grid) * grid

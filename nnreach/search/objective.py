@@ -87,7 +87,8 @@ class Objective:
 
     def share_outside(self, branches: list[Branch]) -> float:
         """An estimate of the share of the factors that is in none of the open ``branches``."""
-        count = max(64, min(4096, _NUMBERS // (1 + self.program.factors)))
+        cuts = 32 + sum(map(len, branches))
+        count = max(16, min(4096, 32 * _NUMBERS // ((1 + self.program.factors) * cuts)))
         points = np.vstack([np.ones(count), np.random.default_rng(0).uniform(-1, 1, (self.program.factors, count))])
         points = points[:, np.all(self.program.restrictions()[:, : len(points)] @ points <= 0, axis=0)]
         is_open = np.zeros(points.shape[1], bool)

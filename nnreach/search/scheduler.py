@@ -22,6 +22,7 @@ _REMOTE_SLICE = 2 * 10**8
 _HEAVY_PASS = 10**8  # a program that costs more than this could keep Ctrl-C waiting
 _RETRIES = 5  # of one slice; a search that is still advancing never gives up
 _POLL_SECONDS = 0.05
+_GRACE_SECONDS = 0.35  # beyond a time limit, for bounds on the branches that are still open
 
 
 def _cores() -> int:
@@ -38,6 +39,7 @@ class Resources:
     progress: Callable[[float], None] | None = None
     work_left: float = math.inf  # a limit that, unlike time, gives the same outcome on every machine
     deadline: float = field(init=False)
+    grace: float = field(default=_GRACE_SECONDS, init=False)  # what is left of it
 
     def __post_init__(self) -> None:
         if self.time_limit is not None and self.time_limit not in (0, math.inf):

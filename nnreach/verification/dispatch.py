@@ -82,7 +82,7 @@ def find(queries: Queries, condition: Condition, settings: Settings) -> Finding:
     seen = sampled.witness.slack if sampled.witness else math.inf
     finding = queries.decide_on_matrices(condition, solver, resources, effort, seen)
     finding = replace(finding, witness=worse(finding.witness, sampled.witness))
-    if finding.violated:
+    if finding.violated or (finding.reason and resources.seconds_left() <= 0):
         return finding
     # A solver's tolerances can hide a narrow spike or amplified rounding, so the search may veto, though never approve.
     veto = Resources(None, workers=1, work_left=_VETO_WORK) if resources.seconds_left() > 0 else resources

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..graph.evaluation import Instant
 from ..loop.loop import Loop
-from ..loop.simulation import Runs, Sample, box_of, one_run, random_runs, samples
+from ..loop.simulation import Runs, Sample, box_of, filled_samples, random_runs, samples
 from ..loop.taping import Member
 from ..search.enclosing import memory as names
 from ..search.enclosing import run as status
@@ -88,7 +88,10 @@ class Falsifier:
         return np.where(anywhere | np.all(job.rows @ attempt.factors <= job.sides[:, None], axis=0), found, np.inf)
 
     def search(self, parts: Sequence[Part], count: int, seconds: float) -> Violation | None:
-        """Sample the parts that resist proof, then descend from the worst runs and breed them; no new batch starts after ``seconds``."""
+        """Sample the parts that resist proof, then descend from the worst runs and breed them.
+
+        No new batch starts after ``seconds``.
+        """
         patience = Resources(seconds)
         random, boxes = self._random, np.array([[part.lower, part.upper] for part in parts])
         drawn = sum(source.dim for source in self._loop.draws.values()) * (self._horizon + 1)
@@ -182,7 +185,7 @@ class Falsifier:
 
     def _violation(self, attempt: Attempt, lower: float, upper: float, time: float) -> Violation:
         loop, runs, requirement = self._loop, self._runs(attempt), self._requirement
-        course = one_run(loop, runs, self._horizon, self._between)
+        course = filled_samples(loop, runs, self._horizon, self._between)
         with np.errstate(invalid="ignore"):
             (slack,), (when,) = self._course(course)
         slack, when = (max(slack, lower), when) if -math.inf < slack <= upper else (upper, time)

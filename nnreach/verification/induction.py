@@ -9,10 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from .. import limits
+from ..errors import UndecidedError
 from ..geometry.polytopes import free_in
 from ..loop.loop import Loop
 from ..loop.simulation import random_runs, samples, spread_points
 from ..model.sets import Box
+from ..search.scheduler import Resources
 from ..sets.recipe import Recipe
 from ..support.validate import Array
 from .legs import check_route
@@ -20,6 +22,7 @@ from .outcome import Invariant, Outcome, Subject
 from .requirement import Requirement, slacks, watched
 from .verdicts import Decider, Settings
 
+_NOT_FOUND = "found neither a box to which the loop returns nor a counterexample"
 _DEFAULT_SECONDS = 60.0
 _ATTEMPT_WORK = 10**9
 _TRAJECTORIES = 128
@@ -37,15 +40,20 @@ def for_all_time(loop: Loop, requirement: Requirement, settings: Settings, decid
     given = settings.resources
     if given.time_limit is None:  # the question need not have an answer, so the search must end by itself
         settings = replace(settings, resources=replace(given, time_limit=_DEFAULT_SECONDS))
-    result = _decided(loop, requirement, settings, decide)
+    try:
+        result = _decided(loop, requirement, settings, decide)
+    except UndecidedError as error:
+        result = settings.unknown(f"{_NOT_FOUND}: {error}")
     return settings.stamped(replace(result, exact=False, subject=Subject(loop, requirement)))
 
 
 def _decided(loop: Loop, requirement: Requirement, settings: Settings, decide: Decider) -> Outcome:
     random = np.random.default_rng(0)
-    states, slack = _simulated(loop, requirement, loop.initial, requirement.first + _LOOKAHEAD, random)
+    states, slack = _simulated(
+        loop, requirement, loop.initial, requirement.first + _LOOKAHEAD, random, settings.resources
+    )
     failing = np.flatnonzero(~(slack[requirement.first :].min(axis=1) >= 0))
-    for invariant in () if len(failing) else _candidates(loop, requirement, states, random):
+    for invariant in () if len(failing) else _candidates(loop, requirement, states, random, settings.resources):
         if settings.resources.seconds_left() <= 0:
             break
         legs = [(invariant.entry, invariant.set), (invariant.period, invariant.set)]
@@ -55,18 +63,21 @@ def _decided(loop: Loop, requirement: Requirement, settings: Settings, decide: D
 
 
 def _simulated(
-    loop: Loop, requirement: Requirement, source: Recipe, steps: int, random: np.random.Generator
+    loop: Loop, requirement: Requirement, source: Recipe, steps: int, random: np.random.Generator, resources: Resources
 ) -> tuple[Array, Array]:
     """The whole states and the slacks at the samples, by step and trajectory."""
     observing, own = watched(replace(loop, initial=source), replace(requirement, between_samples=False))
     runs = random_runs(observing, spread_points(source, _TRAJECTORIES, random), steps, random)
-    course = [sample.values for sample in samples(observing, runs, steps, accuracy=1e-4)]
+    course = []
+    for sample in samples(observing, runs, steps, accuracy=1e-4):
+        resources.check_time()
+        course.append({name: sample.values[name] for name in ("state", "observed")})
     states, observed = (np.array([values[name].T for values in course]) for name in ("state", "observed"))
     return np.nan_to_num(states), slacks(own, observed)
 
 
 def _candidates(
-    loop: Loop, requirement: Requirement, states: Array, random: np.random.Generator
+    loop: Loop, requirement: Requirement, states: Array, random: np.random.Generator, resources: Resources
 ) -> Iterator[Invariant]:
     """Boxes around the simulated future that, in simulation, meet the requirement and return into themselves."""
     least_radius = 1e-6 * np.ptp(states, axis=(0, 1)) + 1e-10 * np.abs(states).max(axis=(0, 1))
@@ -77,7 +88,7 @@ def _candidates(
         for inflation in _INFLATIONS:
             radius = inflation * np.maximum(future.radius, least_radius)
             box = Box(future.center - radius, future.center + radius)
-            paths, slack = _simulated(loop, requirement, free_in(box, "box"), _LONGEST_PERIOD, random)
+            paths, slack = _simulated(loop, requirement, free_in(box, "box"), _LONGEST_PERIOD, random, resources)
             if not slack.min() > 0:
                 break
             reach = np.abs((paths[1:] - box.center) / box.radius).max(axis=(1, 2))
@@ -100,4 +111,4 @@ def _later_counterexample(
             return replace(result, margin_bounds=(-math.inf, result.margin_bounds[1]))
         proved = f"; it holds on {window.window}" if result else proved
         span = 2 * span + 1
-    return settings.unknown(f"found neither a box to which the loop returns nor a counterexample{proved}")
+    return settings.unknown(_NOT_FOUND + proved)

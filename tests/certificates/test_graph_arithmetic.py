@@ -6,11 +6,15 @@ import mpmath as mp
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from plain_reading import values_of
 from precise import PARAMETERS, PRECISE, argument
 from support import seeds
 
 from nnreach.certificates.graph_checker.elementary import FUNCTIONS
-from nnreach.certificates.graph_checker.forms import Arithmetic, Map, State
+from nnreach.certificates.graph_checker.forms import Arithmetic, Map
+from nnreach.certificates.graph_checker.graphs import MOST_WEIGHTS, Graph
+from nnreach.certificates.graph_checker.lines import band
+from nnreach.certificates.graph_checker.states import State
 from nnreach.graph.operations import named
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -28,7 +32,8 @@ def test_values_and_enclosures(name, seed):
     low, high = argument(random, named(name))
     centre = np.array([[low / 2 + high / 2]])
     state = State(centre, np.full((1, 1, 1), 1.001 * (high - low)), 0 * centre, 0 * centre + low, 0 * centre + high)
-    y = (arithmetic := Arithmetic(state)).function(arithmetic.rows_of_state(), function, parameter)
+    arithmetic = Arithmetic(state)
+    y = arithmetic.named(*arithmetic.function(arithmetic.rows_of_state(), function, parameter))
     if not y.defined[0]:
         assert name in ("log", "division", "tan") or max(-low, high) > 200
         return
@@ -40,7 +45,7 @@ def test_values_and_enclosures(name, seed):
             assert abs(precise - value) <= error * 2.0**-42 + 1e-200
             assert y.low.item() <= precise <= y.high.item()
             line = y.centre.item() + y.terms[0, 0, 0] * (mp.mpf(x) - centre.item())
-            assert abs(precise - line) <= mp.fsum(np.abs(y.terms[0, 0, 1:])) + y.error.item()
+            assert abs(precise - line) <= mp.fsum(np.abs(y.terms[1:, 0, 0])) + y.error.item()
 
 
 @given(seeds)
@@ -64,3 +69,72 @@ def test_reduction_only_enlarges(seed):
     directions = random.normal(size=(2, 200, 3)) / units.T
     assert smaller.generators.shape[2] == 2 + 4 + 3
     assert np.all(smaller.radius(directions) >= np.abs(directions @ generators).sum(axis=2))
+
+
+@pytest.mark.parametrize("name", [name for name, function in FUNCTIONS.items() if function.third])
+@given(seed=seeds)
+def test_a_parabola_encloses_closely(name, seed):
+    random = np.random.default_rng(seed)
+    middle, radius = random.choice([0, 1e-3, 1, 3], 40) * random.normal(size=40), 10 ** random.uniform(-3, 0.3, 40)
+    middle += (name == "division") * np.copysign(2 * radius, middle)
+    slope, below, above, least, most = band(FUNCTIONS[name], 0, middle - radius, middle + radius)
+    x = np.linspace(middle - radius, middle + radius, 401)
+    y = named(name).value(x, 0)
+    rest = y - slope * x
+    assert np.all((below <= rest) & (rest <= above) & (least <= y) & (y <= most))
+    assert np.all(above - below <= 2 * np.ptp(rest, axis=0) + 1e-8)
+
+
+def random_graph(random, switches):
+    """Scalars and layers, which read each other, and some values twice."""
+    sizes, nodes, matrices = [3], [], []
+    for _ in range(25):
+        operation = random.choice(
+            ["affine"] * 4 + ["relu", "tanh", "sin", "product"] + ["comparison", "switch"] * switches
+        )
+        first = len(sizes) - 1 if random.random() < 0.5 else int(random.integers(len(sizes)))
+        if operation == "affine":
+            operands, size = (
+                [first, *random.integers(len(sizes), size=random.integers(2)).tolist()],
+                random.choice([1, 2, 60]),
+            )
+            columns = sum(sizes[index] for index in operands)
+            is_slice = size <= columns and random.random() < 0.3
+            matrices.append(
+                np.eye(size, columns, columns - size)
+                if is_slice
+                else random.normal(size=(size, columns)) / columns**0.5
+            )
+            own = {
+                "matrix": len(matrices) - 1,
+                "bias": (random.normal(size=size) * (not is_slice)).tolist(),
+                "exact": True,
+            }
+        else:
+            others = random.choice(np.flatnonzero(np.array(sizes) == sizes[first]), 2).tolist()
+            operands, size, own = [first, *others[: {"product": 1, "switch": 2}.get(operation, 0)]], sizes[first], {}
+        nodes.append({"op": str(operation), "of": operands} | own)
+        sizes.append(int(size))
+    outputs = random.choice(len(sizes), 5, replace=False).tolist()
+    return {"nodes": nodes, "outputs": outputs, "slacks": [], "merge": [int(random.integers(len(sizes)))]}, matrices
+
+
+@given(seeds)
+def test_the_next_state_holds_every_value_of_a_graph(seed):
+    random = np.random.default_rng(seed)
+    data, matrices = random_graph(random, seed % 2)
+    centre, generators = (
+        random.normal(size=(4, 3)),
+        random.normal(size=(4, 3, 5)) * 10 ** random.uniform(-6, -0.5, (4, 1, 1)),
+    )
+    state = State(centre, generators, 0 * centre, centre - 99, centre + 99)
+    found = Graph(data, [3], matrices, [MOST_WEIGHTS]).evaluate(state, [], {})
+    later = found.arithmetic.as_state(found.outputs)
+    for cell in range(4):
+        symbols = np.clip(2 * random.normal(size=(300, 5)), -1, 1)
+        outputs = values_of(data, matrices, [centre[cell] + symbols @ generators[cell].T])[0]
+        assert np.all((later.low[cell] <= outputs) & (outputs <= later.high[cell]))
+        rest = outputs - later.centre[cell] - symbols @ later.generators[cell, :, :5].T
+        for way in (np.eye(rest.shape[1]), random.normal(size=(20, rest.shape[1]))):
+            room = np.abs(way @ later.generators[cell, :, 5:]).sum(axis=1) + np.abs(way) @ later.box[cell]
+            assert np.all(np.abs(rest @ way.T) <= room + 1e-14)  # the simulation rounds too

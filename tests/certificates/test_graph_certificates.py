@@ -10,8 +10,9 @@ import sys
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from plain_reading import is_true_on_runs
 from random_loops import RandomLoop
-from support import CONTROLLER, PLANT, ROOT, START, cube, seeds
+from support import CONTROLLER, PLANT, ROOT, SHARED, START, cube, seeds
 
 import nnreach as nr
 from nnreach import goal, plants, reach
@@ -207,6 +208,111 @@ def test_garbage_anywhere_gives_an_answer_and_no_fault(swinging, seed):
     )
 
 
+def test_what_is_accepted_after_a_number_is_changed_is_true(swinging):
+    random, outcomes = np.random.default_rng(0), set()
+    for _ in range(250):
+        changed = copy.deepcopy(swinging)
+        numbers = [(owner, key) for owner, key in places(changed) if type(owner[key]) is float or key == "fineness"]
+        owner, key = numbers[random.integers(len(numbers))]
+        owner[key] += type(owner[key])(random.choice([-1, 1, 0.1, -0.1, 0.02, -0.02]))
+        outcomes.add((checked(changed).accepted, bool(is_true_on_runs(changed, random))))
+    assert (True, False) not in outcomes and {(True, True), (False, False)} <= outcomes
+
+
+@settings(max_examples=4 * settings().max_examples)
+@given(seed=seeds)
+def test_damaged_bytes_give_an_answer_and_no_fault(swinging, seed):
+    random, data = np.random.default_rng(seed), json.dumps(swinging).encode()
+    first = int(random.integers(len(data)))
+    inserts = [b"", b"\xff", b"\0", b"[" * 10**5, b"9" * 5000, b"1e999", b"NaN", b'"\\ud800"', data[first - 30 : first]]
+    damaged = data[:first] + inserts[random.integers(len(inserts))] + data[first + random.choice([0, 1, 9, 10**6]) :]
+    try:
+        outcome = nr.check_certificate(nr.Certificate(damaged), time_limit=30)
+    except nr.FormatError:
+        return
+    assert outcome.text.replace("\n", "").isprintable()
+    assert not outcome or is_true_on_runs(json.loads(damaged), random)
+
+
+def nested(depth):
+    value = []
+    for _ in range(depth):
+        value = [value]
+    return value
+
+
+LEAF = {"fineness": 0, "symbols": 9}
+
+
+@pytest.mark.parametrize(
+    ("change", "refusal"),
+    [
+        (lambda d: d["matrices"].append(nested(500)), "must hold numbers"),
+        (lambda d: entry_of(d).update(name=nested(500)), "must be text"),
+        (lambda d: d["matrices"].append([[0]] * 8193), "1 to 8192 rows"),
+        (lambda d: d["system"].update(rest=[0] * 513), "more than 512 states"),
+        (lambda d: entry_of(d).update(last=10_001), "the last step"),
+        (lambda d: entry_of(d)["sample"]["nodes"].extend([{"op": "sin", "of": [0]}] * 10**5), "more than 100000 nodes"),
+        (lambda d: entry_of(d)["proof"].update(trees=[[LEAF] * 400_000]), "more than 200000 leaves"),
+        (lambda d: entry_of(d)["proof"].update(trees=[[{"split": 0, "at": 0}] * 5001 + [LEAF] * 5002]), "too deep"),
+        (lambda d: entry_of(d)["proof"].update(trees=[[LEAF | {"symbols": 2049}]]), "a number of symbols"),
+        (lambda d: entry_of(d).update(last=17, proof={"trees": [[LEAF | {"fineness": 16}]]}), "a leaf takes more"),
+    ],
+)
+def test_what_is_too_large_or_deep_is_refused_by_name(swinging, change, refusal):
+    change(changed := copy.deepcopy(swinging))
+    assert refusal in (outcome := checked(changed)).text and not outcome
+
+
+def test_a_check_can_be_given_a_time_limit(swinging):
+    with pytest.raises(nr.UndecidedError, match="time limit"):
+        nr.check_certificate(nr.Certificate(json.dumps(swinging).encode()), time_limit=0)
+
+
+@pytest.mark.parametrize(
+    ("condition", "holds"),
+    [
+        ("x <= 0.55 or x >= 0.45", True),  # each part of the one step meets one of them
+        ("x <= 0.499 or x >= 0.501", False),
+        ("max(0, 4*x - 3) >= 0.001 or x <= 0.7", False),  # an interval raises one end of the chord
+    ],
+)
+def test_alternatives_may_take_over_within_a_step(condition, holds):
+    document = stated("1", condition, (0, 0), steps=1, dt=1)
+    assert passes(document, 0, 0) == holds
+    plant = plants.Nonlinear({"x": "1"}, ["x"], 1, dt=1, continuous=True)
+    assert bool(goal.stays(reach.stacked(plant, IDLE, nr.Box(0, 0), 1), condition, between_samples=True)) == holds
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("between_samples", {"between_samples = true": ""}),
+        ("finite_escape", {"[[0.5, 1.2]]": "[[0.1, 0.2]]"}),
+        ("narrow_switch", {"x <= 2": "x <= 1e3"}),
+        ("pole", {"[[0, 1]]": "[[5, 6]]", "<= 1": "<= 100"}),
+        ("sine_peak", {"0.99999": "1.001"}),
+        ("stiff", {"1.05": "0.95"}),
+    ],
+)
+def test_a_valid_proof_is_rejected_on_a_shared_trap(name, changes, tmp_path):
+    source = SHARED / "loops" / f"trap_{name}.toml"
+    if not source.exists():
+        pytest.skip("needs ../shared")
+    texts = [source.read_text().replace('"networks/', f'"{source.parent}/networks/')] * 2
+    for old, new in changes.items():
+        texts[1] = texts[1].replace(old, new)
+    false, true = texts[:: -1 if name == "stiff" else 1]
+    documents = []
+    for text in (true, false):
+        (tmp_path / "p.toml").write_text(text)
+        problem = nr.load_problem(tmp_path / "p.toml")
+        documents.append(json.loads(problem.certificate(problem.verify(time_limit=20)).data))
+    claim = {key: own for key, own in entry_of(documents[1]).items() if key not in ("counterexample", "reason")}
+    claim |= {"verdict": "holds", "proof": entry_of(documents[0])["proof"]}
+    assert "not shown to meet" in checked(documents[1] | {"requirements": [claim]}).text
+
+
 def test_a_counterexample_must_be_a_run_that_fails():
     document = document_of(goal.stays(reach.stacked(PLANT, SMOOTH, START, 3, noise=cube(0.01)), "x2 >= -1.05"))
     for change in ({"start": [3, -0.3]}, {"start": [2.5, 0.25]}, {"draws": [[[1, 1]]] * 2}, {"steps": 9}):
@@ -247,7 +353,7 @@ def test_check_confirms_the_problem(cli, tmp_path):
 
 
 def test_verify_does_not_pass_what_the_checker_rejects(cli, example, tmp_path, monkeypatch):
-    monkeypatch.setattr("nnreach.certificates.checker.check", lambda _: (False, ["NOT PROVED: made up"]))
+    monkeypatch.setattr("nnreach.certificates.checker.check", lambda *_: (False, ["NOT PROVED: made up"]))
     status, _, errors = cli("verify", example, "--certificate", tmp_path / "c.json")
     assert status == 3 and "made up" in errors
     assert cli("verify", example, "--certificate", tmp_path / "c.json", "--no-check")[0] == 0

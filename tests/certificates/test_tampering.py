@@ -4,15 +4,18 @@ import copy
 import json
 import math
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from support import CONTROLLER, PLANT, START, cube, points_in, seeds
+from support import CONTROLLER, PLANT, START, cube, points_in, random_loop, seeds
 
 import nnreach as nr
 from nnreach import goal, reach
 from nnreach.certificates import checker
+from nnreach.certificates.graph_checker import proofs
+from nnreach.certificates.graph_checker.first_format import QuickSystem
 
 R = reach.stacked(PLANT, CONTROLLER, START, 5)
 TOP = R.at(5).support([-1, 0])
@@ -38,7 +41,13 @@ def document(documents):
 
 
 def accepted(document):
-    return checker.check(document)[0]
+    """By either checker. The quick one may accept more, since the exact one has only the ``bits`` that are stated."""
+    exactly, quickly = (
+        checker.check(document)[0],
+        checker.check(document, partial(QuickSystem, on_step=lambda: None))[0],
+    )
+    assert quickly or not exactly
+    return quickly
 
 
 def states_of(system, x, steps, number=float):
@@ -150,6 +159,26 @@ def set_multipliers(document, position, value):
 )
 def test_named_changes_are_rejected(document, change):
     change(document)
+    assert not accepted(document)
+
+
+@pytest.mark.parametrize("name", ["reached", "avoids", "eventually", "all time"])
+def test_floats_prove_the_leaves_and_exact_arithmetic_too(documents, name, monkeypatch):
+    assert checker.check(documents[name])[0]
+    monkeypatch.setattr(checker, "check_leaf", lambda *_: checker.require(False, "a leaf was left over"))
+    assert proofs.check(documents[name])[0] and not checker.check(documents[name])[0]
+
+
+@given(seeds)
+def test_floats_accept_no_false_claim_on_random_loops(seed):
+    plant, net, box = random_loop(seed, (6, 4))
+    signals = [{}, {"disturbance": cube(0.02, plant.n)}, {"noise": cube(0.02, plant.n)}][seed % 3]
+    start = nr.Polytope([*box.H, np.ones(plant.n)], [*box.h, box.center.sum()]) if seed % 2 else box
+    sets, row = reach.stacked(plant, net, start, 2, **signals), np.eye(plant.n)[:1]
+    top = sets.at(2).support(row[0])
+    document = json.loads(goal.reached(sets, nr.Polytope(row, [top + 1e-4]), method="search").certificate().data)
+    assert accepted(document)
+    document["requirements"][0]["regions"][0]["h"] = [top - 1e-7]
     assert not accepted(document)
 
 

@@ -7,11 +7,17 @@ from concurrent.futures import ThreadPoolExecutor
 import control
 import numpy as np
 import pytest
+import shapely
+from hypothesis import given
 from sklearn.neural_network import MLPRegressor
-from support import CONTROLLER, PLANT, START, assert_same_box, cube, points_in, within
+from support import CONTROLLER, PLANT, START, assert_same_box, cube, points_in, random_network, seeds, simulate, within
 
 import nnreach as nr
 from nnreach import goal, plants, reach
+from nnreach.drawing.pieces import zonotope_hulls
+from nnreach.loop.enclosing import Enclosed
+from nnreach.loop.loop import closed_loop
+from nnreach.search.scheduler import Resources
 
 SMOOTH = nr.Network(lambda x: [-np.tanh(0.4 * x[0] + x[1])], 2)
 
@@ -101,3 +107,26 @@ def test_the_nonlinear_example(cli, tmp_path):
     status, claim, _ = cli("check", tmp_path / "c.json", "--problem", problem)
     assert status == 0 and "d/dt theta = omega" in claim and "Every instant" in claim
     assert "sin(theta)" in page.read_text() and "every instant" in page.read_text()
+
+
+@given(seeds)
+def test_shared_outlines_cover_their_zonotopes(seed):
+    random = np.random.default_rng(seed)
+    frame = random.normal(size=(2, 2)) * random.choice([1e-6, 1, 1e4], (2, 1)) * [1, random.choice([1, 1e-3, 0])]
+    centres, generators = random.normal(size=(60, 2)) @ frame.T, frame @ random.normal(size=(60, 2, 3)) / 10
+    units = np.ptp(centres, axis=0)
+    hulls = zonotope_hulls(centres, generators, 9)
+    outlines = np.array([[shapely.MultiPoint(hull.vertices / units).convex_hull] for hull in hulls])
+    corners = centres + (generators @ random.choice([-1, 1], (60, 3, 1)))[..., 0]
+    assert len(hulls) <= 9 and shapely.distance(outlines, shapely.points(corners / units)).min(axis=0).max() < 1e-9
+
+
+def test_parts_of_a_cell_that_has_burst_still_enclose_the_runs():
+    plant, net = nr.plants.LTI([[0.5, 1], [0, 0.5]], [[0], [0.3]]), random_network(1, [2, 60, 60, 60, 1])
+    sets = Enclosed(closed_loop(plant, net, cube(3), 30, None, None), 30)
+    sets.refine(Resources(workers=2))
+    lows, highs = sets.tubes()
+    states = simulate(plant, net, points_in(cube(3), 500), 30)
+    assert np.all((lows[:, :, 0].min(axis=0) <= states) & (states <= highs[:, :, 0].max(axis=0)))
+    assert all(np.isfinite(own).all() for own in sets.zonotopes())
+    assert np.ptp([lows[:, -1, 0].min(axis=0), highs[:, -1, 0].max(axis=0)], axis=0).max() < 1

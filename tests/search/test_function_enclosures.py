@@ -1,5 +1,6 @@
 """Each operation's linear enclosure, as the kernel computes it, against 60 digits."""
 
+import math
 from dataclasses import replace
 
 import mpmath as mp
@@ -39,7 +40,7 @@ def test_the_enclosure_holds_precise_values(operation, seed):
     x, y, least, most = enclosure(operation, low, high)
     if not np.isfinite(least + most):  # it may give up only at a pole or where the square of a value overflows
         assert operation.name in ("log", "division", "tan") or (
-            operation.name in ("exp", "sinh", "cosh") and max(-low, high) > 350
+            operation.name in ("exp", "sinh", "cosh") and max(-low, high) > math.log(1e150) - 1
         )
         return
     with mp.workdps(60):

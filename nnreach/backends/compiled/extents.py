@@ -35,6 +35,7 @@ def inner_ranges(recipe: Recipe, resources: Resources) -> dict[Block, list[tuple
     least, budget = None, _NEURON_BUDGET
     for chart in charts(relaxed, resources, probes=True):
         assert chart.probes is not None
+        resources.check_time()
         watched = chart.probes | {block: [chart.layer_of[block]] for block in relaxed.blocks if isinstance(block, Link)}
         layers = [layer for own in watched.values() for layer in own]
         sizes = np.diff(chart.program.starts)[layers]

@@ -161,7 +161,7 @@ class _Prover:
         return Finding(level, exact=level == math.inf or self._least_seen() - level <= gap, share=1.0)
 
     def _interrupted(self, job: DecidingJob, branches: list[Branch], levels: Levels) -> Finding:
-        lower = float(settle(job, branches, levels)[0]) if job is self.job else -math.inf
+        lower = float(settle(job, branches, levels, self.resources)[0]) if job is self.job else -math.inf
         return Finding(lower, reason=str(self.resources.out_of_time()), share=self.objective.share_outside(branches))
 
     def _minimise(self) -> Finding:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
 
@@ -22,9 +22,9 @@ _NEURONS, _ROWS, _EMPTY = range(3)
 
 
 class QuickSystem(checker.System):
-    def __init__(self, data: Any, bits: int) -> None:
+    def __init__(self, data: Any, bits: int, on_step: Callable[[], Any]) -> None:
         super().__init__(data, bits)
-        self.floats = cache(_in_floats)
+        self.floats, self.on_step = cache(_in_floats), on_step
 
     def unproved(self, sources: list[checker.Source], requirement: Any, leaves: Iterator[Any]) -> Iterator[Any]:
         factors, widths = sum(own.factors for own in sources), [len(layer.rows) for layer, _ in self.layers]
@@ -38,7 +38,9 @@ class QuickSystem(checker.System):
                     failed = ~_Leaves(self, sources, batch).proved(requirement)
             except checker.MALFORMED:
                 failed = np.ones(len(batch), bool)
-            yield from itertools.compress(batch, failed)
+            for leaf in itertools.compress(batch, failed):
+                self.on_step()
+                yield leaf
 
 
 def _in_floats(exact: checker.Map, columns: int) -> Map:
@@ -164,6 +166,7 @@ class _Leaves:
         nothing = self.arithmetic.anywhere_in(*np.zeros((2, len(state.size), 1)))
         done, alive = self._bounded(nothing, _EMPTY, 0, 0).high[:, 0] < 0, np.ones(len(state.size), bool)
         for step in range(checker.MOST_STEPS + 1):
+            system.on_step()
             if step >= requirement.first:
                 met = self._is_met(state, requirement, step)
                 done, alive = done | (alive & met & (once or step == requirement.last)), alive & (met | once)

@@ -53,7 +53,7 @@ class Duty(NamedTuple):
         return np.logical_or.reduceat(high < 0, starts, axis=-1).all(axis=-1)
 
 
-def proved(duty: Duty, cells: Sequence[Cell], on_step: Callable[[], Any] = lambda: None) -> Array:
+def proved(duty: Duty, cells: Sequence[Cell], on_step: Callable[[], Any]) -> Array:
     """Which cells do the duty. Those of one effort go together."""
     groups, results = defaultdict(list), np.zeros(len(cells), bool)
     for number, cell in enumerate(cells):

@@ -71,10 +71,11 @@ class Map:
         self.gains, self.bias_size = np.abs(self.columns), np.abs(bias)
         copies = exact & (bias == 0) & (used.sum(axis=1) == 1) & (np.abs(matrix).sum(axis=1) == 1)
         first = int(used[:1].argmax()) if used.size else 0
-        is_slice = copies.all() and np.array_equal(matrix, np.eye(*matrix.shape, first))
+        is_slice = copies.all() and np.array_equal(matrix, np.eye(len(matrix), matrix.shape[1], first))
         self.slice = slice(first, first + len(bias)) if is_slice else None
         self._copies = copies
-        self.is_layer = len(bias) > FEW and used.mean() > 0.2  # whose interval would be costly, and of no use
+        # A layer's interval would be costly, and of no use.
+        self.is_layer = len(bias) > FEW and (used.mean() > 0.2 or used.size > 2**20)
 
     def interval(self, low: Array, high: Array) -> tuple[Array, Array]:
         """Rounded outward, but for the ends that are computed exactly."""

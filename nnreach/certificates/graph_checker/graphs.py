@@ -17,7 +17,7 @@ from .states import State
 
 MOST_NODES, MOST_WEIGHTS = 100_000, 2**25
 _OPERANDS = {"relu": 1, "comparison": 1, "product": 2, "switch": 3} | dict.fromkeys(FUNCTIONS, 1)
-_MOST_TOGETHER = 32  # nodes
+_MOST_TOGETHER, _MOST_GROUPED = 32, 1000  # nodes; these keep the joined matrices small
 Cases = Mapping[int, Array]  # by node: for each cell and entry 1, -1, or 0 where nothing is assumed
 
 
@@ -92,7 +92,9 @@ class Graph:
         self._feed_one_layer = {
             index
             for index, own in reads
-            if self._uses[index] == 1 and self.sizes[index] > FEW and (own.name, own.operands) == ("affine", [[index]])
+            if self._uses[index] == 1
+            and self.sizes[index] > 3 * FEW
+            and (own.name, own.operands) == ("affine", [[index]])
         }
 
     def _indices(self, value: Any) -> list[int]:
@@ -101,7 +103,7 @@ class Graph:
     def _schedule(self) -> list[list[int]]:
         """Small nodes of one kind and depth go together, unless a case may have to bound an operand first."""
         numbered = list(enumerate(self.nodes, self.inputs))
-        if any(node.operation == "comparison" for node in self.nodes):
+        if len(self.nodes) > _MOST_GROUPED or any(node.operation == "comparison" for node in self.nodes):
             return [[number] for number, _ in numbered]
         depths, groups, needs = [0] * self.inputs, defaultdict(list), [0] * len(self.sizes)
         for bit, indices in enumerate((self.outputs, self.slacks)):  # one may be undefined where the other counts
@@ -112,7 +114,7 @@ class Graph:
                 needs[index] |= needs[number]
         for number, (operation, operands, parameter) in numbered:
             depths.append(1 + max(depths[index] for index in operands))
-            alone = max(self.sizes[index] for index in (number, *operands)) > FEW or len(operands) > FEW
+            alone = max(self.sizes[number], sum(self.sizes[index] for index in operands) / 3) > FEW
             alone = alone or (operation == "affine" and parameter.slice is not None and len(operands) == 1)
             kind = parameter.exact if operation == "affine" else parameter
             groups[depths[-1], operation, kind, needs[number], alone * number].append(number)

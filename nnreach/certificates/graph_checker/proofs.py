@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -96,23 +98,26 @@ def replay(system: System, requirement: Requirement, data: Any) -> tuple[Duty, C
     return duty, Cell(point, point, (), *_effort(data, duty))
 
 
-def _finding(system: System, requirement: Requirement, data: Any) -> str:
+def _finding(system: System, requirement: Requirement, data: Any, on_step: Callable[[], Any]) -> str:
     if data["verdict"] == "violated":
         duty, cell = replay(system, requirement, data["counterexample"])
-        require(proved(duty, [cell]).all(), "the counterexample is not shown to break the requirement")
+        require(proved(duty, [cell], on_step).all(), "the counterexample is not shown to break the requirement")
         return f"PROVED VIOLATED: from {show(cell.lower.tolist())}, by step {duty.last}"
     proof = fields(data["proof"], "a proof", "trees", "induction")
     owed = duties(system, requirement, proof.get("induction"))
     covers = [leaves(duty, tree) for duty, tree in zip(owed, items(proof["trees"], "trees", len(owed)), strict=True)]
     for duty, cells in zip(owed, covers, strict=True):
-        require(proved(duty, cells).all(), "a leaf is not shown to meet the requirement")
+        require(proved(duty, cells, on_step).all(), "a leaf is not shown to meet the requirement")
     return f"PROVED TO HOLD, on {sum(map(len, covers))} branches"
 
 
-def check(document: Any) -> tuple[bool, list[str]]:
-    """Whether every verdict in a certificate of either format is proved, and what was found, in words."""
+def check(document: Any, on_step: Callable[[], Any] = lambda: None) -> tuple[bool, list[str]]:
+    """Whether every verdict in a certificate of either format is proved, and what was found, in words.
+
+    ``on_step`` is called often, and may raise to end the check.
+    """
     if document["version"] == checker.VERSION:
-        return checker.check(document, QuickSystem)
+        return checker.check(document, partial(QuickSystem, on_step=on_step))
     try:
         fields(document, "the certificate", "format version system matrices requirements", "writer title")
         system, matrices = (
@@ -132,14 +137,14 @@ def check(document: Any) -> tuple[bool, list[str]]:
             fields(data, "a requirement", f"name kind first last alternatives sample flow verdict {evidence}")
             require(evidence != "reason", f"it is not certified: {show(data.get('reason'))}")
             requirement = Requirement(data, system, matrices, budget)
-            finding, loop = _finding(system, requirement, data), describe_loop(system, requirement)
+            finding, loop = _finding(system, requirement, data, on_step), describe_loop(system, requirement)
             lines += [
                 *loop * (loop != shown),
                 *describe_requirement(show(data["name"]), system, requirement),
                 f"  {finding}.",
             ]
             shown = loop
-        except MALFORMED as error:
+        except (*MALFORMED, MemoryError) as error:
             accepted = False
             lines.append(f"NOT PROVED (requirement {number}, {show(data['name'])}): {explain(error)}.")
     return accepted, lines

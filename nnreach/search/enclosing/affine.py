@@ -21,6 +21,7 @@ from ..lanes import (
 )
 from ..program import LANES, TILE
 from .memory import (
+    PRODUCTS,
     USED,
     WORK,
     Memory,
@@ -170,4 +171,5 @@ def dense(tape: Tape, memory: Memory, instruction: Any) -> None:
                 else (-math.inf, math.inf)
             )
             finish(memory, target, low, high)
+    memory.counts[PRODUCTS] += size * (wide * common + 2 * on + symbols)
     memory.counts[WORK] += size * (wide * common // 8 + on // 4 + symbols + width + 30)

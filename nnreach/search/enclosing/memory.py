@@ -22,7 +22,8 @@ TIME_SHARE, SWITCH_SHARE, REDUCTION_SHARE = range(3)  # after the factors' share
 BUCKETS = 8  # into which a period is divided for figures
 
 # Counts. PENDING is a switch that was not decided, as 1 + step x switches + its number. FAULT is 1 + an instruction.
-USED, LOCAL, ROWS, COLUMNS, WORK, STEP, PENDING, FAULT, DEEPEST, EXCLUDED = range(10)
+# PRODUCTS are the multiply-adds in layers and in products with the generators.
+USED, LOCAL, ROWS, COLUMNS, WORK, STEP, PENDING, FAULT, DEEPEST, EXCLUDED, PRODUCTS = range(11)
 # Options. A period has at least 2^FINENESS flow steps and at most 2^FINEST.
 # A proof gives up late; or when its enclosure bursts; or also at the first open switch. With PROVING 0 it is a trace.
 PATIENTLY, HASTILY, EAGERLY = 1, 2, 3
@@ -49,7 +50,7 @@ class Memory(NamedTuple):
     share_width: int
     row_width: int
     most_local: int
-    counts: Integers  # (10)
+    counts: Integers  # (11)
     options: Integers  # (11)
     results: Floats  # (4)
     stop: Integers  # (1): set from another thread to end the kernel
@@ -75,6 +76,7 @@ class Memory(NamedTuple):
     is_symbol: Floats  # (most_local)
     local_shares: Floats  # (most_local, share_width)
     projection: Floats  # (stride): a slot in the state's symbols
+    used_rows: Integers  # (row_width): the rows that it has
     culprits: Floats  # (share_width): the shares of the slot that was last projected
     sums: Floats  # (8, widest): room for any step's intermediate vectors
     widest: int
@@ -105,11 +107,12 @@ def new_memory(writer: TapeWriter, factors: int, most_symbols: int, spread: int,
     centre, box, low, high = np.zeros((4, row_width))
     return Memory(
         factors, stride, share_width, row_width, most_local,
-        np.zeros(10, np.int64), np.zeros(11, np.int64), np.zeros(4), stop,
+        np.zeros(11, np.int64), np.zeros(11, np.int64), np.zeros(4), stop,
         lower, upper, origin, reach, np.zeros(0, np.uint8), blame, np.zeros(2 * row_width), corner,
         centre, box, low, high, np.empty(rows * stride), np.empty(rows * stride), np.empty(stride * share_width),
         inherited, np.empty(writer.slots + 1, SLOT), forms, np.ones(most_local), np.ones(most_local),
-        np.empty(most_local * share_width), np.empty(stride), culprits, np.empty(8 * widest), widest,
+        np.empty(most_local * share_width), np.empty(stride), np.empty(row_width, np.int64), culprits,
+        np.empty(8 * widest), widest,
         np.empty(6 * writer.slots + 2, np.int64), np.zeros(6 * row_width * (row_width + LANES)),
         np.zeros(18 * (row_width + LANES)), np.zeros(2 * row_width * share_width),
         none, none, none, none, none, none, 0,

@@ -11,15 +11,20 @@ from ..lanes import (
     add_scaled,
     at,
     clear,
+    fused,
     inlined,
     kernel,
+    load,
     padded,
     set_scaled,
+    spread,
+    store,
 )
 from ..program import LANES
 from .memory import (
     COLUMNS,
     LOCAL,
+    PRODUCTS,
     ROWS,
     USED,
     WORK,
@@ -114,15 +119,34 @@ def finish(memory: Memory, slot: Any, low: float, high: float) -> None:
 
 
 @kernel
+def combine_rows(memory: Memory, target: Pointer, weights: Pointer, rows: int) -> None:
+    """The weights times the first rows of the generators. Two vectors at a time stay in registers."""
+    width, stride = padded(memory.counts[COLUMNS]), memory.stride
+    used = 0
+    for row in range(rows):
+        memory.used_rows[used] = row
+        used += weights[row] != 0
+    for start in range(0, width, 2 * LANES):
+        first = second = spread(0.0)
+        later = min(start + LANES, width - LANES)
+        for index in range(used):
+            row = memory.used_rows[index]
+            weight, own = spread(weights[row]), at(memory.generators, row * stride)
+            first, second = fused(weight, load(own, start), first), fused(weight, load(own, later), second)
+        store(target, start, first)
+        store(target, later, second)
+    memory.counts[PRODUCTS] += used * width
+
+
+@kernel
 def project(memory: Memory, slot: Any) -> float:
     """Write a slot in the state's symbols, and return how far it can be from its centre."""
     form, width, loose = form_at(memory, slot), padded(memory.counts[COLUMNS]), 0.0
-    clear(memory.projection, width)
-    for row in range(min(memory.counts[ROWS], slot.width)):
-        if form[row] != 0:
-            add_scaled(memory.projection, form[row], row_of(memory, row), width)
-            loose += abs(form[row]) * memory.box[row]
-            memory.counts[WORK] += width // 2
+    rows = min(memory.counts[ROWS], slot.width)
+    combine_rows(memory, memory.projection, form, rows)
+    for row in range(rows):
+        loose += abs(form[row]) * memory.box[row]
+        memory.counts[WORK] += width // 2 * (form[row] != 0)
     loose += absolute_dot(form, memory.is_symbol, slot.width) + abs(slot.gap) + slot.error
     rounding = (memory.counts[ROWS] + 2) * UNIT * slot.size
     return inflated(absolute_sum(memory.projection, width) + loose + rounding, width + slot.width)

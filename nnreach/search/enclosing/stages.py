@@ -39,6 +39,7 @@ from .reduction import reduce_symbols, set_columns, weigh_symbols
 from .rounded import TINY, UNIT, inflated, sum_up
 from .slots import (
     begin,
+    combine_rows,
     finish,
     form_at,
     local_share,
@@ -159,11 +160,9 @@ def commit(tape: Tape, memory: Memory, number: int) -> bool:
     for row in range(stage.carried):
         slot, target = memory.slots[outputs[row]], at(memory.spare, row * stride)
         form, box = form_at(memory, slot), slot.error
-        clear(target, width)
+        combine_rows(memory, target, form, min(rows, slot.width))
         for source in range(min(rows, slot.width)):
-            if form[source] != 0:
-                add_scaled(target, form[source], row_of(memory, source), width)
-                box += abs(form[source]) * memory.box[source]
+            box += abs(form[source]) * memory.box[source]
         for column in range(rows, slot.width):
             users[column] += form[column] != 0
         users[slot.own] += slot.gap != 0
