@@ -5,29 +5,45 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..errors import CertificateError
-from ..graph.graph import Graph, Node, affine, port
+from ..graph.graph import Graph, Node, affine, concatenated, entries, port
 from ..graph.operations import AFFINE
 from ..loop.loop import Loop
 from ..loop.taping import Tested, write_step
 from ..plants import names_of
 from ..search.enclosing import tape as stage
+from ..sets.regions import Halfspaces, Intervals
 from ..support.validate import Array
 from ..verification.requirement import Requirement, watched
 from . import statement
 
 
+def with_input_in_state(loop: Loop, requirement: Requirement) -> tuple[Loop, Requirement]:
+    """A network without a plant, as a loop whose state is its input and then its output."""
+    is_bare = loop.step.obstacle is None  # else the state is the output and then the input
+    inputs = loop.initial if is_bare else loop.initial.extended(parts=loop.initial.parts[1:])
+    state = port(inputs.dim + loop.states)
+    x, y = entries(state, 0, inputs.dim), entries(state, inputs.dim, loop.states)
+    outputs = loop.step.inlined(state=x if is_bare else concatenated([y, x]))
+    step = Graph({"state": state}, outputs | {"next": concatenated([x, outputs["commands"]])})
+    anywhere = np.full(inputs.dim, np.inf)
+    regions = [
+        Intervals(np.append(-anywhere, own.lower), np.append(anywhere, own.upper))
+        if isinstance(own, Intervals)
+        else Halfspaces(np.pad(own.H, ((0, 0), (inputs.dim, 0))), own.h)
+        for own in requirement.regions
+    ]
+    return Loop(step, inputs, {}, state.size), replace(requirement, regions=tuple(regions))
+
+
 def system(loop: Loop) -> dict[str, Any]:
-    if loop.plant is None or not loop.is_function:
-        raise CertificateError(
-            "a controller that is known only by the matrices of its graph cannot be certified"
-            if loop.has_plant or not loop.is_function
-            else f"without a plant, certificates cover one chain of ReLU layers, not {loop.step.obstacle or 'a graph'}"
-        )
+    if not loop.is_function:
+        raise CertificateError("a controller that is known only by the matrices of its graph cannot be certified")
     return {
         "names": _names(loop),
         "initial": [statement.source(own, "each member of the initial set") for own in statement.members(loop.initial)],
@@ -38,7 +54,9 @@ def system(loop: Loop) -> dict[str, Any]:
 
 
 def _names(loop: Loop) -> list[str]:
-    assert loop.plant is not None
+    if loop.plant is None:
+        counts = {"x": loop.initial.dim, "y": len(loop.rest_of_start)}
+        return [f"{letter}{number + 1}" for letter, count in counts.items() for number in range(count)]
     own, wiring = names_of(loop.plant), loop.controller
     delayed = [f"{name}_due_in_{steps}" for steps in range(wiring.delay) for name in own.inputs]
     names = [*own.states, *(name for name, _, _ in wiring.memory), *delayed, *own.unknown]
@@ -55,10 +73,10 @@ class Statement:
     """
 
     def __init__(self, loop: Loop, requirement: Requirement, matrices: dict[Any, Array]) -> None:
-        self.loop, own = watched(loop, requirement)
-        self.tested, self.numbers = Tested.of(own.regions), dict[Node, int]()
+        self.loop, self.requirement = watched(loop, requirement)
+        tested, self.numbers = Tested.of(self.requirement.regions), dict[Node, int]()
         self._matrices, self._graphs = matrices, dict[int, Any]()
-        flowing, dt = write_step(self, self.loop, self.tested)
+        flowing, dt = write_step(self, self.loop, tested)
         graphs, flow = self._graphs, None
         if flowing:
             watch = graphs[stage.WATCH] if requirement.between_samples else None
@@ -68,7 +86,7 @@ class Statement:
             "kind": requirement.kind,
             "first": requirement.first,
             "last": None if requirement.last == math.inf else int(requirement.last),
-            "alternatives": np.diff(self.tested.members).tolist(),
+            "alternatives": np.diff(tested.members).tolist(),
             "sample": graphs[stage.STEP],
             "flow": flow,
         }

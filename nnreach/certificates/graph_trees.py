@@ -20,6 +20,7 @@ from ..search.enclosing.tape import SWITCH
 from ..search.scheduler import Resources
 from ..sets.recipe import Bare, Recipe
 from ..sets.regions import Intervals
+from ..verification.requirement import tested_regions
 from . import checker
 from .graph_checker import proofs
 from .graph_checker.following import Cell, Duty, proved
@@ -47,7 +48,8 @@ class Grower:
 
     def __init__(self, plain: Loop, stated: Statement, duty: Duty, start: Recipe | None, resources: Resources) -> None:
         self._duty, self._resources, self._box = duty, resources, duty.system.with_parameters(duty.start)
-        loop, tested, question = stated.loop, stated.tested, Question(duty.first, duty.last, duty.once, not duty.inside)
+        loop, tested = stated.loop, Tested.of(tested_regions(stated.requirement))
+        question = Question(duty.first, duty.last, duty.once, not duty.inside)
         if duty.end is not None:
             loop = plain if duty.requirement.flow and duty.requirement.flow.watch else loop
             observed = {"observed": entries(loop.step.inputs["state"], 0, duty.end.dim)}

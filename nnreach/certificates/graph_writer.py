@@ -14,7 +14,7 @@ from ..support.threads import one_thread
 from ..support.validate import Array
 from ..verification.courses import runs_of
 from ..verification.outcome import Counterexample, Outcome
-from ..verification.requirement import Requirement
+from ..verification.requirement import Requirement, bridges_of
 from . import checker, graph_statement, statement
 from .graph_checker import claims, graphs, proofs
 from .graph_checker.following import proved
@@ -25,6 +25,10 @@ _REPLAY_SYMBOLS = 64
 
 
 def contents(loop: Loop, results: Mapping[Requirement, Outcome], resources: Resources) -> dict[str, Any]:
+    if loop.plant is None:
+        ((requirement, result),) = results.items()
+        loop, requirement = graph_statement.with_input_in_state(loop, requirement)
+        results = {requirement: result}
     system, matrices, stated = graph_statement.system(loop), dict[Any, Array](), []
     for requirement, result in results.items():
         own = Statement(loop, requirement, matrices)
@@ -51,6 +55,9 @@ def _evidence(
         raise CertificateError("the counterexample does not survive the checker's rounding")
     statement.require_proof(result)
     proof: dict[str, Any] = {}
+    for _, *joins in bridges_of(own.requirement):
+        claim.add_bridge(joins)
+        proof.setdefault("bridges", []).append(joins)
     if result.invariant is not None:
         box, entry, period = result.invariant.set, result.invariant.entry, result.invariant.period
         proof["induction"] = {
@@ -69,9 +76,9 @@ def _evidence(
 
 
 def _counterexample(loop: Loop, claim: claims.Requirement, example: Counterexample) -> dict[str, Any]:
-    assert loop.plant is not None
     steps = len(example.states) - 1 if example.step is None else example.step + bool(claim.flow and claim.flow.watch)
     steps = min(steps, math.inf if claim.last is None else claim.last)  # type: ignore[assignment]
+    steps, unknown = (steps, names_of(loop.plant).unknown) if loop.plant else (1, {})
     member, start = statement.nearest_start(loop, example.states[0][: loop.initial.dim])
     drawn = runs_of(loop, example).draws
 
@@ -81,7 +88,7 @@ def _counterexample(loop: Loop, claim: claims.Requirement, example: Counterexamp
     return {
         "member": member,
         "start": start.tolist(),
-        "parameters": [example.parameters[name] for name in names_of(loop.plant).unknown],
+        "parameters": [example.parameters[name] for name in unknown],
         "steps": steps,
         "draws": [[point(name, step) for name in loop.draws] for step in range(steps + 1)],
         "symbols": _REPLAY_SYMBOLS,

@@ -15,7 +15,7 @@ from random_loops import RandomLoop
 from support import CONTROLLER, PLANT, ROOT, SHARED, START, cube, seeds
 
 import nnreach as nr
-from nnreach import goal, plants, reach
+from nnreach import containment, goal, plants, reach
 from nnreach.certificates import graph_statement
 from nnreach.loop.loop import closed_loop
 
@@ -87,6 +87,33 @@ def test_random_loops(seed):
 def test_every_kind_from_a_polytope_with_noise(ask):
     triangle = nr.Polytope([[-1, 0], [0, -1], [1, 1]], [-2.5, 0.25, 2.9])
     document_of(ask(reach.stacked(PLANT, SMOOTH, triangle, 8, disturbance=cube(0.002), noise=cube(0.01))))
+
+
+def test_a_set_across_the_seams_of_touching_boxes():
+    sets = reach.stacked(PLANT, SMOOTH, START, 8)
+    a, b = sets.at(8).bounds().center
+    quarters = [nr.Box(np.minimum([a, b], corner), np.maximum([a, b], corner)) for corner in cube(1).vertices()]
+    document = document_of(goal.reached(sets, quarters, time_limit=20))
+    for change in (
+        lambda entry: entry["proof"].pop("bridges"),
+        lambda entry: entry["proof"].update(bridges=[[0, 0]]),
+        lambda entry: entry["sample"]["nodes"][-1].update(exact=False),
+        lambda entry: entry["sample"]["nodes"][-1].update(
+            bias=[own - 1e-9 for own in entry["sample"]["nodes"][-1]["bias"]]
+        ),
+    ):
+        change(entry_of(changed := copy.deepcopy(document)))
+        assert not checked(changed)
+
+
+@pytest.mark.parametrize("function", [np.tanh, lambda x: np.maximum(x, 0)])
+def test_the_output_set_of_any_network(function):
+    net = nr.Network(lambda x: [function(x[0] - x[1]) + x[0], function(x[1])], 2)
+    outputs, top = reach.output(net, cube(1)), function(2.0) + 1
+    document_of(containment.check(outputs, nr.Polytope([[1, 0]], [top + 0.01])))
+    for side, verdict in ((top + 0.01, "holds"), (top - 0.01, "violated")):
+        result = containment.check(outputs, nr.Box([-9, -9], [side, 9]))
+        assert result.verdict == verdict and document_of(result)
 
 
 def test_unions_zonotopes_and_conditions_on_exact_loops():

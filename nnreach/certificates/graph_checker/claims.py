@@ -83,3 +83,21 @@ class Requirement:
             slacks and (self.flow.finish if self.flow else self.sample).size == system.size,
             "the next state does not fit",
         )
+        self.groups = np.eye(len(self.alternatives), dtype=bool).repeat(self.alternatives, axis=0)  # slack by group
+
+    def add_bridge(self, joins: Any) -> None:
+        """Join two groups but for two opposite slacks. One of those is at least zero, so inside stays the same."""
+        rows = []
+        for graph in filter(None, (self.sample, self.flow and self.flow.watch)):
+            require(len(graph.slacks) == 1 and graph.slacks[0] >= graph.inputs, "a bridge needs the slacks in one node")
+            operation, _, by = graph.nodes[graph.slacks[0] - graph.inputs]
+            require(operation == "affine" and by.exact, "a bridge needs the slacks from an exact affine node")
+            rows += [by.matrix, by.bias[:, None]]
+        table, count = np.hstack(rows), self.groups.shape[1]
+        require(table.size <= 2**20, "the slacks are too many for a bridge")
+        first, second = (self.groups[:, whole(own, 0, count - 1, "a group")] for own in items(joins, "a bridge", 2))
+        negated = {tuple(-row) for row in table[second]}
+        seam = next((row for row in table[first] if tuple(row) in negated), None)
+        require(seam is not None, "the groups of a bridge have no opposite slacks")
+        bridge = (first & (table != seam).any(axis=1)) | (second & (-table != seam).any(axis=1))
+        self.groups = np.column_stack([self.groups, bridge])

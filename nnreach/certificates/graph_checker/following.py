@@ -47,10 +47,8 @@ class Duty(NamedTuple):
     points: Sequence[Sequence[Array]] | None = None
 
     def is_met(self, low: Array, high: Array) -> Array:
-        starts = np.cumsum([0, *self.requirement.alternatives[:-1]])
-        if self.inside:
-            return np.logical_and.reduceat(low >= 0, starts, axis=-1).any(axis=-1)
-        return np.logical_or.reduceat(high < 0, starts, axis=-1).all(axis=-1)
+        groups = self.requirement.groups
+        return ~(~(low >= 0) @ groups).all(axis=-1) if self.inside else ((high < 0) @ groups).all(axis=-1)
 
 
 def proved(duty: Duty, cells: Sequence[Cell], on_step: Callable[[], Any]) -> Array:

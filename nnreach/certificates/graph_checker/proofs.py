@@ -20,6 +20,7 @@ from .words import describe_loop, describe_requirement, describe_system
 VERSION = 2
 VERSIONS = (checker.VERSION, VERSION)
 MOST_FINENESS, MOST_SYMBOLS, MOST_LEAVES, MOST_FLOW_STEPS = 16, 2048, 200_000, 2**20
+MOST_BRIDGES = 256
 
 
 def _effort(data: Any, duty: Duty) -> tuple[int, int]:
@@ -103,7 +104,10 @@ def _finding(system: System, requirement: Requirement, data: Any, on_step: Calla
         duty, cell = replay(system, requirement, data["counterexample"])
         require(proved(duty, [cell], on_step).all(), "the counterexample is not shown to break the requirement")
         return f"PROVED VIOLATED: from {show(cell.lower.tolist())}, by step {duty.last}"
-    proof = fields(data["proof"], "a proof", "trees", "induction")
+    proof = fields(data["proof"], "a proof", "trees", "induction bridges")
+    require(len(bridges := items(proof.get("bridges", []), "bridges")) <= MOST_BRIDGES, "there are too many bridges")
+    for joins in bridges:
+        requirement.add_bridge(joins)
     owed = duties(system, requirement, proof.get("induction"))
     covers = [leaves(duty, tree) for duty, tree in zip(owed, items(proof["trees"], "trees", len(owed)), strict=True)]
     for duty, cells in zip(owed, covers, strict=True):
