@@ -23,6 +23,7 @@ from nnreach import goal, mpc, plants, reach
 MEMORY_CAP = 2**30  # beyond what the libraries have mapped
 MIB = 2**20
 PLANT, LAW, START = plants.double_integrator(), nr.ReluNetwork([[[-0.4, -1]]], [[0]]), nr.Box([0, 0], [1, 1])
+WIDE, CONDITION = nr.Box([-9, -9], [9, 9]), "x1 <= 9"  # a condition takes format 2
 PROBLEM = 'steps = 1\n[plant]\nA = "A.csv"\nB = [1]\n[controller]\nfile = "n.npz"\n[initial]\nbox = [[0, 1]]\n'
 
 
@@ -59,12 +60,14 @@ def saved(path: Path, widths: list[int]) -> Path:
     return path
 
 
-def certificate(change: Callable[[Any], Any]) -> Callable[[], Any]:
-    document = json.loads(
-        goal.reached(reach.stacked(PLANT, LAW, START, 1), nr.Box([-9, -9], [9, 9])).certificate().data
-    )
+def certificate(change: Callable[[Any], Any], claim: Any = WIDE) -> Callable[[], Any]:
+    document = json.loads(goal.reached(reach.stacked(PLANT, LAW, START, 1), claim).certificate().data)
     change(document)
     return partial(nr.check_certificate, nr.Certificate(json.dumps(document).encode()))
+
+
+def first(document: Any) -> Any:
+    return document["requirements"][0]
 
 
 def many_factors(document: Any) -> None:
@@ -108,6 +111,11 @@ def cases(folder: Path) -> dict[str, Callable[[], Any]]:
         "a certificate's depth": certificate(lambda d: d["requirements"][0]["proof"].update(trees=[deep])),
         "a certificate's factors": certificate(many_factors),
         "a certificate's bits": certificate(lambda d: d.update(bits=32_769)),
+        "format 2, states": certificate(lambda d: d["system"].update(rest=[0] * 511), CONDITION),
+        "format 2, nodes": certificate(lambda d: first(d)["sample"].update(nodes=[{}] * 100_001), CONDITION),
+        "format 2, leaves": certificate(lambda d: first(d)["proof"].update(trees=[[{}] * 400_001]), CONDITION),
+        "format 2, symbols": certificate(lambda d: first(d)["proof"]["trees"][0][-1].update(symbols=2049), CONDITION),
+        "format 2, numbers": certificate(lambda d: d["matrices"].append([[1e100]]), CONDITION),
     }
 
 

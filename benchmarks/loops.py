@@ -47,27 +47,22 @@ def measure_certificate(path: str, seconds: str) -> None:
     certificate, writing = timed(lambda: problem.certificate(results, time_limit=float(seconds)))
     check = nr.check_certificate(certificate, problem)
     outcome = "accepted" if check else "; ".join(certificate.uncertified.values()) or "REJECTED"
-    print(
-        json.dumps(
-            {
-                "row": [
-                    f"{len(certificate.data) / 1000:,.0f}",
-                    *(f"{own:.2g}" if own < 10 else f"{own:.0f}" for own in (search, writing, check.seconds)),
-                    outcome,
-                ]
-            }
-        )
+    times = [f"{own:.2g}" if own < 10 else f"{own:.0f}" for own in (search, writing, check.seconds)]
+    outcome += ", slow to write" * (writing > max(3 * search, 2)) + ", slow to check" * (
+        check.seconds > max(10 * search, 5)
     )
+    print(json.dumps({"row": [f"{len(certificate.data) / 1000:,.0f}", *times, outcome]}))
 
 
-def peer_seconds(command: str) -> tuple[float, str]:
+def peer_seconds(command: str, limit: float) -> tuple[float, str]:
     """The wall time of a peer's command, and its last word on the verdict."""
     start = time.perf_counter()
-    done = subprocess.run(shlex.split(command), capture_output=True, text=True, check=False)
-    words = re.findall(r"\b(?:[Uu]nsafe|[Ss]afe|[Uu]nknown|Yes|No)\b", done.stdout)
-    return time.perf_counter() - start, words[
-        -1
-    ] if words and not done.returncode else "failed" if done.returncode else "ended"
+    try:
+        done = subprocess.run(shlex.split(command), capture_output=True, text=True, check=False, timeout=limit)
+    except subprocess.TimeoutExpired:
+        return limit, "none in time"
+    words = ["ended", *re.findall(r"\b(?:[Uu]nsafe|[Ss]afe|[Uu]nknown|Yes|No)\b", done.stdout)]
+    return time.perf_counter() - start, "failed" if done.returncode else words[-1]
 
 
 def main() -> int:
@@ -104,7 +99,7 @@ def main() -> int:
         cells = [path.stem, own["answer"], f"{own['seconds']:.3g}", f"{own['megabytes']:.0f}", f"{own['runs']:.3g}"]
         cells += [f"{own['seconds'] / own['runs']:.3g}", "", "", ""]
         if path.stem in commands:
-            seconds, answer = peer_seconds(commands[path.stem])
+            seconds, answer = peer_seconds(commands[path.stem], options.time_limit)
             leads.append(seconds / own["seconds"])
             cells[-3:] = f"{seconds:.3g}", answer, f"{leads[-1]:,.0f}×"
         print("|", " | ".join(cells), "|", flush=True)

@@ -31,7 +31,8 @@ class Enclosures(Protocol):
 def draw_enclosed(sets: Enclosures, dims: Sequence[int], ax: Any, labels: Sequence[str] | None) -> Any:
     """The sets at the samples in a plane, over the pale tube between them."""
     if sets.dt:
-        draw_tubes(ax, *(side[:, :-1, 1:][..., dims].reshape(-1, 2) for side in sets.tubes()))
+        lows, highs = (side[:, :-1, 1:][..., dims].reshape(-1, 2) for side in sets.tubes())
+        draw_tubes(ax, lows, highs, "between the samples")
     seen = np.ptp(np.nan_to_num(sets.simulated[1][..., dims]), axis=(0, 1))
     draw_zonotopes(ax, sets.zonotopes(), dims, step_colours(ax, sets.horizon + 1), seen)
     draw_runs(ax, sets.simulated[1][..., dims], bool(sets.dt))
@@ -58,7 +59,7 @@ def draw_over_time(sets: Enclosures, dims: Sequence[int], ax: Any, labels: Seque
 
 def legend_above(ax: Any) -> None:
     """Matplotlib would take most of a minute to find a free place among so many polygons."""
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small", borderaxespad=0)
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize="small", borderaxespad=0)
 
 
 def _keep_in_view(ax: Any, sets: Enclosures, dims: Sequence[int], axes: str) -> None:
@@ -81,7 +82,7 @@ def draw_runs(ax: Any, points: Array, joined: bool, labelled: bool = True) -> No
     lines[0].set_label("simulated runs" if labelled else "_")
 
 
-def draw_tubes(ax: Any, lows: Array, highs: Array) -> None:
+def draw_tubes(ax: Any, lows: Array, highs: Array, label: str = "_") -> None:
     """Boxes in a plane, one a row, as one pale shape."""
     from matplotlib.collections import PolyCollection
 
@@ -90,7 +91,7 @@ def draw_tubes(ax: Any, lows: Array, highs: Array) -> None:
         return
     ends = np.stack([lows[bounded], highs[bounded]])[:, :: 1 + bounded.sum() // (12 * _MOST_POLYGONS)]
     corners = np.stack([ends[[0, 1, 1, 0], :, 0].T, ends[[0, 0, 1, 1], :, 1].T], axis=2)
-    ax.add_collection(PolyCollection(list(corners), facecolor="0.85", edgecolor="0.85", linewidth=0.3, rasterized=True))
+    ax.add_collection(PolyCollection(list(corners), color="0.85", linewidth=0.3, rasterized=True, label=label))
 
 
 def draw_zonotopes(
@@ -115,7 +116,8 @@ def draw_zonotopes(
         found = zonotope_hulls(own[~wide, :, 0], own[~wide, :, 1:], _MOST_POLYGONS // len(shown))
         hulls += found
         colours += [colour_of(step)] * len(found)
-    draw_tubes(ax, *np.concatenate(burst, axis=1))
+    lows, highs = np.concatenate(burst, axis=1)
+    draw_tubes(ax, lows, highs)
     draw(ax, hulls, colours, {"edgecolor": "face", "linewidth": 0.8})
 
 

@@ -144,11 +144,8 @@ def _example(problem: Specification, requirement: Requirement, result: Verdict) 
     columns = dict(enumerate(zip(problem.labels, example.states.T, strict=True)))
     shown = [columns[index] for index in sorted(figures.limited_first([requirement], problem)[:_MOST_COLUMNS])]
     for letter, values in (("u", example.inputs), ("w", example.disturbances), ("v", example.noise)):
-        shown += (
-            []
-            if values is None
-            else [(f"{letter}{index + 1}", column) for index, column in enumerate(values.T[:_MOST_COLUMNS])]
-        )
+        for index, column in enumerate(() if values is None else values.T[:_MOST_COLUMNS]):
+            shown.append((names_of(problem.plant).inputs[index] if letter == "u" else f"{letter}{index + 1}", column))
     shown += example.varying.items()
     steps = np.arange(len(example.states))
     if len(steps) > _MOST_ROWS:  # the start, and the stretch around the failure

@@ -128,7 +128,7 @@ def wiring(problem: Specification) -> list[tuple[str, str]]:
     for key, formula in (("Select", own.select), ("Reads", own.reads), ("Drives", own.drives)):
         lines += [] if formula is None else [(key, _formula(formula))]
     lines += [] if own.limits is None else [("Limits", region(own.limits, names.inputs, [""] * plant.m))]
-    lines += [("Delay", f"{own.delay} samples, with zero inputs before that")] * bool(own.delay)
+    lines += [("Delay", f"{own.delay} sample{'s' * (own.delay > 1)}, with zero inputs before that")] * bool(own.delay)
     return lines + [
         ("Memory", f"{name} starts at {start:.10g}; {name}⁺ = {_formula(later)}") for name, start, later in own.memory
     ]

@@ -12,6 +12,7 @@ import pytest
 from hypothesis import given, settings
 from plain_reading import is_true_on_runs
 from random_loops import RandomLoop
+from scipy.integrate import solve_ivp
 from support import CONTROLLER, PLANT, ROOT, SHARED, START, cube, seeds
 
 import nnreach as nr
@@ -156,6 +157,32 @@ def test_the_flow_is_tight_and_never_too_tight(rate, highest):
 def test_no_tree_proves_a_trap(text, condition, start, continuous):
     for depth, fineness in ((0, 0), (2, 2), (7, 4), (0, 7)):
         assert not passes(stated(text, condition, start, continuous), depth, fineness)
+
+
+@given(seeds)
+def test_an_obstacle_that_a_run_grazes_between_samples_is_never_avoided(seed):
+    random = np.random.default_rng(seed)
+    a, b, c = random.uniform(-2, 2, 3).round(2).tolist()
+    rates = {"x": f"1 + {a}*sin(y) + u", "y": f"{b}*cos(x) + {c}*x*y"}
+    plant = plants.Nonlinear(rates, ["x", "y"], ["u"], dt=0.2, continuous=True)
+    start, when = random.uniform(-1, 1, 2), random.uniform(0.01, 0.19)
+    u = -np.tanh(0.4 * start[0] + start[1])
+    course = solve_ivp(
+        lambda t, z: [1 + a * np.sin(z[1]) + u, b * np.cos(z[0]) + c * z[0] * z[1]],
+        (0, when),
+        start,
+        rtol=1e-11,
+        atol=1e-13,
+    )
+    way, sets = random.choice([-1, 1], 2), reach.stacked(plant, SMOOTH, nr.Box(start, start + 0.01 * (seed % 2)), 1)
+    ends = np.sort([course.y[:, -1] - 1e-7 * way, course.y[:, -1] + 0.05 * way], axis=0)
+    assert not goal.avoids(sets, nr.Box(*ends), between_samples=True, time_limit=0.3)
+    claim, matrices = nr.Requirement("claim", "avoids", (nr.Box(*ends),), 0, 1, None, True), {}
+    loop = closed_loop(plant, SMOOTH, nr.Box(start, start), 1, None, None)
+    entry = graph_statement.Statement(loop, claim, matrices).data | {"verdict": "holds"}
+    document = {"format": "nnreach-certificate", "version": 2, "system": graph_statement.system(loop)}
+    document |= {"matrices": [own.tolist() for own in matrices.values()], "requirements": [entry]}
+    assert not any(passes(document, 0, fineness) for fineness in (0, 2, 4))
 
 
 def test_a_case_needs_both_sides_and_proves_only_its_own():

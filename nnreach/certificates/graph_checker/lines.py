@@ -10,7 +10,7 @@ from .elementary import Array, Function, Piece
 from .states import TINY, slop, up
 
 _GRID, _THREE = np.linspace(0, 1, 13)[:, None], np.array([-1.0, 0.0, 1.0])[:, None]
-_NEARLY_QUADRATIC = 0.05  # of the function's rise, that the cubic term may be
+_NEARLY_QUADRATIC = 0.02  # of the function's rise, that the cubic term may be
 
 
 class Band(NamedTuple):
