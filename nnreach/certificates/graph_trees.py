@@ -26,7 +26,7 @@ from .graph_checker import proofs
 from .graph_checker.following import Cell, Duty, proved
 from .graph_statement import Statement
 
-_ROUNDS = 12
+_ROUNDS, _BLAMING_ROUNDS = 12, 2  # after those, the checker lacks something that the search's blame does not show
 _CUT_ROOM = 0.02  # of what a cut leaves, so that the checker too finds the rest empty
 _LEAST_ROOM, _WORTH_CARVING = 1e-7, 0.3  # of the whole set's width, and of a cell's
 _FEW = 24  # leaves, which cost the checker little more than one
@@ -83,7 +83,8 @@ class Grower:
             failed, count = [leaf for leaf, own in zip(leaves, passed, strict=True) if not own], count + len(leaves)
             if not failed:
                 return _preorder(root)
-            waiting = [branch for leaf in failed for branch in self._refined(leaf, round_ % 2 or len(leaves) < _FEW)]
+            harder = round_ % 2 or len(leaves) < _FEW
+            waiting = [branch for leaf in failed for branch in self._refined(leaf, harder, round_)]
             if count + len(waiting) > proofs.MOST_LEAVES:
                 break
         raise CertificateError("no proof was found that the checker's enclosures confirm")
@@ -174,14 +175,14 @@ class Grower:
         )
         return list(branch.children)
 
-    def _refined(self, leaf: _Branch, harder: int) -> list[_Branch]:
+    def _refined(self, leaf: _Branch, harder: int, round_: int) -> list[_Branch]:
         """Smaller cells, and if ``harder`` more effort, for a leaf that the search proves and the checker does not."""
         part, memory = replace(leaf.part, **leaf.node), self._job.memory()
         self._job.examine(memory, part, proving=False)
         fineness = min(part.fineness + bool(harder and self._job.tape.flowing), proofs.MOST_FINENESS)
         symbols = min(part.symbols + harder * part.symbols // 2, _MOST_SYMBOLS)
         widths = (part.upper - part.lower) / np.where(self._widths > 0, self._widths, 1)
-        blame = np.nan_to_num(memory.blame[: self._job.factors])
+        blame = np.nan_to_num(memory.blame[: self._job.factors]) * (round_ < _BLAMING_ROUNDS)
         leaf.part = replace(part, finest=max(part.finest, fineness + 3), fineness=fineness, symbols=symbols)
         if not widths.any():
             leaf.node = {}

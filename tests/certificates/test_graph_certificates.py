@@ -62,7 +62,7 @@ def passes(document, depth, fineness):
     return checked(document).accepted
 
 
-@pytest.mark.parametrize("seed", [*range(8), 78])
+@pytest.mark.parametrize("seed", [*range(8), 64, 78, 139])
 def test_random_loops(seed):
     loop = RandomLoop(seed)
     last = loop.runs()[:, -1, 0]

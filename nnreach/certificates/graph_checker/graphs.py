@@ -132,14 +132,11 @@ class Graph:
         nodes, results = [self.nodes[number - self.inputs] for number in numbers], self._places(numbers)
         name, operands, parameter = nodes[0]
         if name != "affine":
-            return Operation(
-                name, [*map(list, zip(*(node.operands for node in nodes), strict=True))], parameter, results
-            )
+            sides = zip(*(node.operands for node in nodes), strict=True)
+            return Operation(name, [list(own) for own in sides], parameter, results)
         if len(nodes) > 1:
-            operands, bias = (
-                [index for node in nodes for index in node.operands],
-                [node.parameter.bias for node in nodes],
-            )
+            operands = [index for node in nodes for index in node.operands]
+            bias = [node.parameter.bias for node in nodes]
             matrix, first = np.zeros((sum(map(len, bias)), sum(self.sizes[index] for index in operands))), 0
             for node, rows in zip(nodes, results.values(), strict=True):
                 matrix[rows, first : (first := first + node.parameter.matrix.shape[1])] = node.parameter.matrix
@@ -177,23 +174,24 @@ class Graph:
                 values[number] = arithmetic.merged(own, arithmetic.rows) if number in self.merge else own
             for index in itertools.chain(*indices):
                 uses[index] -= 1
-                if not uses[index]:
+                if not uses[index] and self.sizes[index] > FEW:
                     del values[index]
         outputs, slacks = (joined([values[index] for index in own] or [rows]) for own in (self.outputs, self.slacks))
         return Evaluation(arithmetic, outputs, slacks, contradicted)
 
     def _assume(self, values: dict[int, Form], index: int, sides: Array) -> None:
         """A case bounds its operand, and where that is one value less a constant, the value too."""
-        values[index] = _bounded(values[index], sides, 0.0)
+        _bound(values[index], sides, 0.0)
         if index < self.inputs or self.nodes[index - self.inputs].operation != "affine":
             return
         _, (source, *others), by = self.nodes[index - self.inputs]
         if others or source not in values or not by.exact or len(by.bias) > 1 or np.count_nonzero(by.matrix) != 1:
             return
         (weights,) = by.matrix
-        values[source] = _bounded(values[source], sides * weights * (np.abs(weights) == 1), -by.bias * weights)
+        _bound(values[source], sides * weights * (np.abs(weights) == 1), -by.bias * weights)
 
 
-def _bounded(x: Form, signs: Array, limit: Array) -> Form:
-    low, high = np.maximum(x.low, limit), np.minimum(x.high, limit)
-    return x._replace(low=np.where(signs > 0, low, x.low), high=np.where(signs < 0, high, x.high))
+def _bound(x: Form, signs: Array, limit: Array) -> None:
+    """In place, for the copies and the slices of a value share its interval."""
+    np.maximum(x.low, limit, out=x.low, where=signs > 0)
+    np.minimum(x.high, limit, out=x.high, where=signs < 0)
