@@ -15,7 +15,7 @@ import numpy as np
 from measuring import in_a_process, timed
 
 import nnreach as nr
-from nnreach import mpc, plants, reach
+from nnreach import goal, mpc, plants, reach
 
 PROBLEMS = Path(__file__).with_name("problems")
 ROUNDS = 15
@@ -69,6 +69,27 @@ def horizon(path: Path) -> None:
     print(f"{path.stem}, horizon 50 to 500: {few:,} to {many:,} pieces, and {growth:.1f}× the time a piece")
 
 
+def enclosures(path: Path, rounds: int) -> None:
+    """A loop that contracts, and that enclosures prove: on two workers, and with its last goal ten times as late."""
+    problem = nr.load_problem(path)
+    signals, region = {"disturbance": problem.disturbance, "noise": problem.noise}, problem.requirements[-1].regions
+
+    def seconds(count: int, stretch: int) -> float:
+        sets = reach.stacked(problem.plant, problem.controller, problem.initial, stretch * problem.steps, **signals)
+        result, elapsed = timed(lambda: goal.reached(sets, region, method="search", workers=count))
+        if not result:
+            raise SystemExit(f"{path}: {result}")
+        return elapsed
+
+    problem.verify(time_limit=0.5)
+    two, one = np.transpose([(seconds(2, 1), seconds(1, 1)) for _ in range(rounds)])
+    gains = one / two
+    print(
+        f"{path.stem}: two workers {np.median(gains):.2f}× as fast ({gains.min():.2f} to {gains.max():.2f}); "
+        f"ten times the horizon takes {seconds(1, 10) / np.median(one):.1f}× the time"
+    )
+
+
 def mpc_grid() -> None:
     policy = mpc.MPC(plants.double_integrator(), 1, 1, states=nr.Box([-5, -1], [5, 1]), inputs=nr.Box(-1, 1))
     (xs, _), together = timed(lambda: policy.sample_grid(nr.Box([-0.5, -1], [3, 1]), 101, progress=False))
@@ -96,7 +117,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", type=Path, default=PROBLEMS / "cart.toml", help="a stable loop of few pieces")
     parser.add_argument("--large", type=Path, default=PROBLEMS / "docking_wide.toml", help="one that takes seconds")
+    parser.add_argument("--loop", type=Path, help="instead, a contracting loop with a goal that enclosures prove")
     options = parser.parse_args()
+    if options.loop:
+        enclosures(options.loop, ROUNDS // 3)
+        return
     workers(options.large)
     memory(options.small, options.large)
     horizon(options.small)
