@@ -100,10 +100,11 @@ class _Recorder:
         """In tuples, for a proof has millions of them, and the garbage collector would keep visiting lists."""
         neurons, rows = [(*self._places[node], 0, slope) for node, slope in slopes.items()], []
         sizes, position, values, wholes = self._sizes, 0, hints.tolist(), hints.clip(-1, 2**31).astype(int).tolist()
+        pairs = tuple(zip(wholes[::2], values[1::2], strict=True))
         while position < len(values):
             kind, key, sign, count = wholes[position : position + 4]
             first, position = position + 4, position + 4 + 2 * count
-            own = tuple(zip(wholes[first:position:2], values[first + 1 : position : 2], strict=True))
+            own = pairs[first // 2 : position // 2]
             if sizes:
                 own = tuple((cut, weight / sizes[cut] if cut < len(sizes) else weight) for cut, weight in own)
             if kind == EMPTY_HINT:

@@ -9,8 +9,8 @@ import numpy as np
 from .elementary import Array, Function, Piece
 from .states import TINY, slop, up
 
-_GRID, _THREE = np.linspace(0, 1, 13)[:, None], np.array([-1.0, 0.0, 1.0])[:, None]
-_NEARLY_QUADRATIC = 0.02  # of the function's rise, that the cubic term may be
+_GRID, _THREE = np.linspace(0, 1, 49)[:, None], np.array([-1.0, 0.0, 1.0])[:, None]
+_NEARLY_QUADRATIC = 0.005  # of the function's rise, that the cubic term may be
 
 
 class Band(NamedTuple):
