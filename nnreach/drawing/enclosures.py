@@ -99,7 +99,7 @@ def draw_zonotopes(
 ) -> None:
     """Each cell has, by step and coordinate, a centre, a box and generators. Of very many steps, some are drawn.
 
-    Those that are wider than all that was ``seen`` would hide the rest, so they go behind it, as pale boxes.
+    Those that are wider than all that was ``seen`` would hide the rest, so they go behind it, as a pale box a step.
     """
     steps, hulls, colours, burst = len(cells[0]), [], [], []
     shown = sorted({*range(0, steps, 1 + steps // _MOST_STEPS), steps - 1})
@@ -112,11 +112,12 @@ def draw_zonotopes(
         own = own[np.isfinite(own).all(axis=(1, 2))]
         radii = np.abs(own[..., 1:]).sum(axis=2)
         wide = ((radii > seen) & (seen > 0)).any(axis=1)
-        burst.append([own[wide, :, 0] - radii[wide], own[wide, :, 0] + radii[wide]])
+        lows, highs = own[wide, :, 0] - radii[wide], own[wide, :, 0] + radii[wide]
+        burst.append([lows.min(axis=0, initial=np.inf), highs.max(axis=0, initial=-np.inf)])
         found = zonotope_hulls(own[~wide, :, 0], own[~wide, :, 1:], _MOST_POLYGONS // len(shown))
         hulls += found
         colours += [colour_of(step)] * len(found)
-    lows, highs = np.concatenate(burst, axis=1)
+    lows, highs = np.swapaxes(burst, 0, 1)
     draw_tubes(ax, lows, highs)
     draw(ax, hulls, colours, {"edgecolor": "face", "linewidth": 0.8})
 
