@@ -11,6 +11,7 @@ from ..graph.graph import require_exact
 from ..loop.loop import Loop
 from ..search.scheduler import Resources
 from ..sets.conditions import Condition, Finding, combined, worse
+from ..support.validate import frozen
 from . import induction, legs
 from .outcome import Outcome, Subject
 from .requirement import Requirement, needs_watching, watched
@@ -56,7 +57,17 @@ def decide(checked: Checked, requirement: Requirement, settings: Settings, accep
         return in_one_piece(settings)
 
     outcome = in_one_piece(settings) if loop is None else replace(routed(loop), subject=Subject(loop, requirement))
-    return settings.stamped(replace(outcome, reason=outcome.reason or note))
+    return settings.stamped(replace(_on_the_set(outcome, checked), reason=outcome.reason or note))
+
+
+def _on_the_set(outcome: Outcome, checked: Checked) -> Outcome:
+    """A simulated counterexample's point lists all steps, but the checked set may have only some."""
+    example, loop, steps = outcome.counterexample, checked.loop, checked.origin and checked.origin.steps
+    if example is None or loop is None or not loop.has_plant or not steps:
+        return outcome
+    if len(steps) > checked.horizon or max(steps) >= len(example.states):
+        return outcome
+    return replace(outcome, counterexample=replace(example, point=frozen(example.states[list(steps)].ravel())))
 
 
 def find(queries: Queries, condition: Condition, settings: Settings) -> Finding:

@@ -8,7 +8,7 @@ from hypothesis import given
 from support import cube, random_loop, seeds, simulate
 
 import nnreach as nr
-from nnreach import goal, reach
+from nnreach import containment, goal, reach
 from nnreach.graph.graph import Graph
 from nnreach.graph.layers import layers_of
 from nnreach.loop.loop import closed_loop
@@ -52,6 +52,14 @@ def test_a_long_loop_is_refuted_by_a_run_that_replays(kind):
     np.testing.assert_allclose(example.states, simulate(plant, net, example.states[0], 40), rtol=1e-9)
     assert result.verdict == "violated" and not result.exact and len(example.inputs) == 40
     assert nr.check_certificate(result.certificate())
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_the_witness_is_a_point_of_the_checked_set(smooth):
+    plant, net, box = random_loop(3, (30, 30))
+    controller = nr.Network(lambda x: np.tanh(net(x)), plant.n) if smooth else net
+    result = containment.check(reach.stacked(plant, controller, box, 40).at(39), cube(1e-3, plant.n))
+    assert np.array_equal(result.witness, result.counterexample.states[39])
 
 
 def test_a_run_that_fails_by_rounding_alone_is_no_counterexample():
