@@ -44,7 +44,7 @@ def run(options: Namespace) -> int:
     outcome = check_certificate(folder / "certificate.json", problem)
     problem.write_report(folder / "report.html", results, folder / "certificate.json")
     say()
-    say(f"The exact checker {'accepted' if outcome else 'REJECTED'} the certificate.")
+    say(f"The checker {'accepted' if outcome else 'REJECTED'} the certificate.")
     say(f"Wrote double_integrator.png, report.html and certificate.json to {folder}")
     return 0 if outcome else 1
 
