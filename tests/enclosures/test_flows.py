@@ -116,3 +116,11 @@ def test_a_switch_in_a_rate_is_enclosed():
     R = reach.stacked(*alone("1 if x < 0.5 else 0.5", 0.1, 0.2))
     assert goal.reached(R, "0.75 <= x <= 0.9", time_limit=10)
     assert not goal.reached(R, "x <= 0.849", time_limit=1)
+
+
+def test_a_bound_that_overflows_between_samples_proves_nothing():
+    """The first term is zero, but its slope times z overflows. The sine fails only between the samples."""
+    plant = plants.Nonlinear({"x": "1", "z": "0"}, ["x", "z"], 1, dt=1, continuous=True)
+    sets = reach.stacked(plant, nr.ReluNetwork([[[0, 0]]], [[0]]), nr.Box([0, 1e40], [0, 1e40]), 1)
+    condition = "1e280*relu(z - 1e40) + sin(pi*x) <= 0.9"
+    assert not goal.stays(sets, condition, between_samples=True, time_limit=2)

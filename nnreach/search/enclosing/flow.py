@@ -41,7 +41,7 @@ from .memory import (
     WORK,
     Memory,
 )
-from .rounded import TINY, UNIT, inflated, product_down, product_up, sum_down, sum_error, sum_up
+from .rounded import LARGEST, TINY, UNIT, inflated, product_down, product_up, sum_down, sum_error, sum_up
 from .slots import (
     add_shares,
     form_at,
@@ -257,6 +257,8 @@ def _bound_watched(tape: Tape, memory: Memory, lows: Pointer, highs: Pointer) ->
             middle += form[column] * shift[column]
             sizes += abs(form[column]) * (abs(shift[column]) + abs(memory.centre[column]))
         radius = project(memory, slot) + 2 * (tape.flowing + 4) * UNIT * sizes
+        if not abs(middle) + radius < LARGEST:  # no form is larger on the tube, and a chord to infinity would be NaN
+            middle, radius = 0.0, LARGEST
         lows[row], highs[row] = middle - radius, middle + radius
 
 

@@ -6,6 +6,7 @@ from ... import tolerances
 from ..lanes import fused_exactly, inlined
 
 UNIT = tolerances.UNIT_ROUNDOFF
+LARGEST = 1e150  # a slot that may reach this has overflowed
 TINY = 1e-200  # stands in for whatever underflows
 
 

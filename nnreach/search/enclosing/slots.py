@@ -30,7 +30,7 @@ from .memory import (
     WORK,
     Memory,
 )
-from .rounded import TINY, UNIT, inflated, product_error, sum_down, sum_error, sum_up
+from .rounded import LARGEST, TINY, UNIT, inflated, product_error, sum_down, sum_error, sum_up
 
 _NEGLIGIBLE = 1e-6  # a gap below this share of its slot is not worth a symbol
 
@@ -114,7 +114,7 @@ def finish(memory: Memory, slot: Any, low: float, high: float) -> None:
     slot.error *= 1 + 64 * UNIT
     radius = sum_up(slot.size, slot.error)
     slot.low, slot.high = max(low, sum_down(slot.centre, -radius)), min(high, sum_up(slot.centre, radius))
-    if not abs(slot.centre) + radius < 1e150:
+    if not abs(slot.centre) + radius < LARGEST:
         slot.fault, slot.width, slot.gap = slot.fault or -1, 0, 0.0  # overflow
 
 
