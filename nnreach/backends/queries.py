@@ -163,14 +163,9 @@ class Queries:
         try:
             resources.check_time()
             matrices, H = self._compacted(condition).assembly(resources).matrices, condition.matrix(self.recipe.dim)
-        except UndecidedError:
-            if resources.seconds_left() > 0:
-                raise
-            return searched
-        rows, offsets = -H @ matrices.G, condition.limits - H @ matrices.c
-        reach = abs(rows).sum(axis=1)
-        values, points = offsets - reach, []
-        try:
+            rows, offsets = -H @ matrices.G, condition.limits - H @ matrices.c
+            reach = abs(rows).sum(axis=1)
+            values, points = offsets - reach, []
             for row in range(len(values)):
                 least = milp.least_slack(matrices, solver, rows[[row]], np.zeros(1), [range(1)], resources)
                 values[row] = offsets[row] + least.value

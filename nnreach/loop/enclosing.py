@@ -183,8 +183,8 @@ class Enclosed:
             if len(cells) >= most or (not timed and work > patience * _WORK):
                 break
             count = min(1 + len(cells) // 8, _AT_ONCE)
-            loosest = [cell for cell in cells[:count] if cell.following and cell.looseness <= cells[0].looseness / 2]
-            work += self._replace(loosest, lambda cell: cell.following, resources)
+            alike = [cell for cell in cells[1:count] if cell.following and cell.looseness <= cells[0].looseness / 2]
+            work += self._replace([cells[0], *alike], lambda cell: cell.following, resources)
         unfinished, work = [cell for cell in cells if cell.unfinished is not None], 0
         while unfinished and resources.seconds_left() > 0 and (timed or work < 8 * _WORK):  # wide is better than none
             some, unfinished = unfinished[:_AT_ONCE], unfinished[_AT_ONCE:]

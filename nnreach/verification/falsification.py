@@ -131,13 +131,10 @@ class Falsifier:
     def _downhill(self, parents: Attempt, count: int) -> Attempt:
         """From the worst few runs, steps of every length against the slack's gradient, and towards that corner."""
         root, factors = self._member.job.roots[0], len(parents.factors)
-        widths, few = (
-            (root.upper - root.lower)[:, None],
-            min(max(count // (2 * len(_STRIDES)), 1), parents.factors.shape[1]),
-        )
         if not 0 < factors < count:
             return self._offspring(parents, count)
-        few = min(few, count // (factors + 1))
+        widths = (root.upper - root.lower)[:, None]
+        few = min(max(count // (2 * len(_STRIDES)), 1), parents.factors.shape[1], count // (factors + 1))
         starts = parents.factors[:, :few, None]
         inward = np.where(starts > (root.lower[:, None] + widths / 2)[..., None], -1.0, 1.0)
         probes = starts + _PROBE * inward * widths[..., None] * np.eye(factors, factors + 1)[:, None]

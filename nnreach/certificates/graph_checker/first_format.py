@@ -89,7 +89,7 @@ class _Leaves:
         return self.arithmetic.affine(x, self.system.floats(by, x.centre.shape[1]))
 
     def _read_hints(self, leaves: list[Any], table: list[Array], cuts: list[Any]) -> None:
-        """Sum each hint's multiples of the cuts. ``hints`` has their cells, entries and signs, by kind and step."""
+        """Sum each hint's multiples of the cuts. ``keys`` has each one's kind, step, cell, entry and sign."""
         keys, multipliers, slopes = [], [], defaultdict(list)
         for cell, leaf in enumerate(leaves):
             if "empty" in fields(leaf, "a leaf", "empty" if "empty" in leaf else "neurons rows"):

@@ -242,10 +242,10 @@ class Arithmetic:
         middle = (x.terms + y.terms) / 2, (x.centre + y.centre) / 2
         return Form(*middle, error, low, high, size / 2 + gap, x.defined & y.defined), gap
 
-    def merged(self, x: Form, first: int) -> Form:
-        """With one new symbol for each value, in place of those from ``first`` on."""
-        gaps = np.abs(x.terms[first:]).sum(axis=0)
-        return self.named(Form(x.terms[:first], *x[1:]), up(gaps, self.width) * (gaps != 0))
+    def merged(self, x: Form) -> Form:
+        """With one new symbol for each value, in place of all earlier ones."""
+        gaps = np.abs(x.terms[self.rows :]).sum(axis=0)
+        return self.named(Form(x.terms[: self.rows], *x[1:]), up(gaps, self.width) * (gaps != 0))
 
     def as_state(self, x: Form) -> State:
         slopes, own = x.terms[: self.rows].transpose(1, 2, 0), x.terms[self.rows :]

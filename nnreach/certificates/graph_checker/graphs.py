@@ -171,7 +171,7 @@ class Graph:
                     value = arithmetic.named(value, gaps)
             for number, entries in results.items():
                 own = value.part(entries) if len(results) > 1 else value
-                values[number] = arithmetic.merged(own, arithmetic.rows) if number in self.merge else own
+                values[number] = arithmetic.merged(own) if number in self.merge else own
             for index in itertools.chain(*indices):
                 uses[index] -= 1
                 if not uses[index] and self.sizes[index] > FEW:
