@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import time
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +20,11 @@ def load(kernel: Any, arguments: Callable[[], tuple[Any, ...]]) -> None:
         return
     from numba import typeof
 
-    start = time.monotonic()
-    kernel.compile(tuple(map(typeof, arguments())))
+    start, is_collecting = time.monotonic(), gc.isenabled()
+    gc.disable()  # the compiler makes millions of objects, and keeps most of them
+    try:
+        kernel.compile(tuple(map(typeof, arguments())))
+    finally:
+        if is_collecting:
+            gc.enable()
     _pauses.append(time.monotonic() - start)

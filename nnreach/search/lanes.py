@@ -20,11 +20,12 @@ from numba.extending import infer_getattr, intrinsic, lower_builtin, lower_getat
 from . import checked
 from .arrays import LANES
 from .caching import KernelCache
+from .linking import PartCompiler
 
 Pointer = Any
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
-_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": PartCompiler, **_OPTIONS}
 
 kernel: Callable[[Any], Any] = njit(**_INTERNAL)
 inlined: Callable[[Any], Any] = njit(forceinline=True, **_INTERNAL)
