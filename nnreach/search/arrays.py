@@ -13,3 +13,10 @@ Records = NDArray[Any]
 
 LANES = 8
 TILE = 4  # rows of a layer that one pass over its inputs computes
+
+
+def aligned(size: int, make: Any = np.empty) -> Floats:
+    """Floats that start on a whole vector. One that straddles two cache lines takes twice as long to load."""
+    whole = make(size + LANES)
+    start = -whole.ctypes.data // whole.itemsize % LANES
+    return whole[start : start + size]

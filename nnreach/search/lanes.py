@@ -15,21 +15,20 @@ from llvmlite import ir
 from numba import config, njit, types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
-from numba.extending import infer_getattr, intrinsic, lower_builtin, lower_getattr_generic, models, register_model
+from numba.extending import infer_getattr, lower_builtin, lower_getattr_generic, models, register_model
 
 from . import checked
 from .arrays import LANES
 from .caching import KernelCache
 from .linking import PartCompiler
+from .vectors import VECTOR, as_lanes, call, lanes, primitive
 
 Pointer = Any
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 _INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": PartCompiler, **_OPTIONS}
 
 kernel: Callable[[Any], Any] = njit(**_INTERNAL)
 inlined: Callable[[Any], Any] = njit(forceinline=True, **_INTERNAL)
-primitive: Callable[[Any], Any] = intrinsic
 
 
 def entry(function: Any) -> Any:
@@ -37,20 +36,6 @@ def entry(function: Any) -> Any:
     dispatcher = njit(**_OPTIONS)(function)
     dispatcher._cache = KernelCache(function)  # noqa: SLF001
     return dispatcher
-
-
-class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
-
-
-_lanes = _Lanes()
-
-
-@register_model(_Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
 
 
 class _Records(types.CPointer):
@@ -71,12 +56,6 @@ def _pointer_to(array: Any) -> Any:
     return (_Records if isinstance(array.dtype, types.Record) else types.CPointer)(array.dtype)
 
 
-def _call(builder: Any, name: str, result: Any, arguments: list[Any], flags: Any = ()) -> Any:
-    signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{LANES}f64")
-    return builder.call(function, arguments, fastmath=flags)
-
-
 def _keep_loops_plain(builder: Any) -> None:
     """Most loops here run once or twice; unrolling them costs time both to compile and to run."""
     builder.function.attributes.add("optsize")
@@ -89,7 +68,7 @@ def _address(context: Any, builder: Any, pointer: Any, offset: Any) -> Any:
         if config.BOUNDSCHECK
         else builder.gep(pointer, [offset])
     )
-    return builder.bitcast(entry, _VECTOR.as_pointer())
+    return builder.bitcast(entry, VECTOR.as_pointer())
 
 
 def _start_of(context: Any, builder: Any, kind: Any, value: Any) -> Any:
@@ -126,6 +105,9 @@ class _ReferenceFields(AttributeTemplate):
 @lower_getattr_generic(_Reference)
 def _field(_: Any, builder: Any, kind: Any, value: Any, name: str) -> Any:
     _keep_loops_plain(builder)
+    for argument in builder.function.args:
+        if argument.type == value.type:
+            argument.add_attribute("noalias")  # nothing writes to the tuple, so a field need not be loaded again
     return builder.load(cgutils.gep_inbounds(builder, value, 0, kind.target.fields.index(name)))
 
 
@@ -156,7 +138,7 @@ def at(_: Any, pointer: Any, offset: Any) -> Any:
 @primitive
 def load(_: Any, pointer: Any, offset: Any) -> Any:
     """The vector that starts at ``pointer[offset]``."""
-    return _lanes(pointer, types.int64), lambda c, b, __, a: b.load(_address(c, b, *a), align=8)
+    return lanes(pointer, types.int64), lambda c, b, __, a: b.load(_address(c, b, *a), align=8)
 
 
 @primitive
@@ -167,31 +149,26 @@ def store(_: Any, pointer: Any, offset: Any, value: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, *arguments[:2]), align=8)
         return context.get_dummy_value()
 
-    return types.none(pointer, types.int64, _lanes), generate
+    return types.none(pointer, types.int64, lanes), generate
 
 
 @primitive
 def spread(_: Any, value: Any) -> Any:
     """The vector with ``value`` in every lane."""
-
-    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        first = builder.insert_element(ir.Constant(_VECTOR, None), arguments[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
-
-    return _lanes(types.float64), generate
+    return lanes(types.float64), lambda context, builder, _, a: as_lanes(context, builder, types.float64, a[0])
 
 
 @primitive
 def leading(_: Any, value: Any) -> Any:
     """The vector with ``value`` in the first lane and zeros after it."""
-    zeros, first = ir.Constant(_VECTOR, None), ir.IntType(32)(0)
-    return _lanes(types.float64), lambda _, builder, __, a: builder.insert_element(zeros, a[0], first)
+    zeros, first = ir.Constant(VECTOR, None), ir.IntType(32)(0)
+    return lanes(types.float64), lambda _, builder, __, a: builder.insert_element(zeros, a[0], first)
 
 
 @primitive
 def fused(_: Any, left: Any, right: Any, addend: Any) -> Any:
     """``left * right + addend``, lane by lane."""
-    return _lanes(_lanes, _lanes, _lanes), lambda _, b, __, a: _call(b, "fmuladd", _VECTOR, list(a))
+    return lanes(lanes, lanes, lanes), lambda _, b, __, a: call(b, "fmuladd", VECTOR, list(a))
 
 
 @primitive
@@ -201,20 +178,14 @@ def fused_exactly(_: Any, left: Any, right: Any, addend: Any) -> Any:
 
 
 @primitive
-def absolute(_: Any, value: Any) -> Any:
-    """The absolute value of each lane."""
-    return _lanes(_lanes), lambda _, b, __, a: _call(b, "fabs", _VECTOR, list(a))
-
-
-@primitive
 def total(_: Any, value: Any) -> Any:
     """The sum of the lanes."""
 
     def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
         start = ir.DoubleType()(-0.0)
-        return _call(builder, "vector.reduce.fadd", start.type, [start, arguments[0]], ("reassoc",))
+        return call(builder, "vector.reduce.fadd", start.type, [start, arguments[0]], ("reassoc",))
 
-    return types.float64(_lanes), generate
+    return types.float64(lanes), generate
 
 
 @inlined
@@ -235,7 +206,7 @@ def absolute_dot(left: Pointer, right: Pointer, width: int) -> float:
     """The sum of ``|left| * right``."""
     result = spread(0.0)
     for start in range(0, width, LANES):
-        result = fused(absolute(load(left, start)), load(right, start), result)
+        result = fused(abs(load(left, start)), load(right, start), result)
     return total(result)
 
 
@@ -243,7 +214,7 @@ def absolute_dot(left: Pointer, right: Pointer, width: int) -> float:
 def absolute_sum(values: Pointer, width: int) -> float:
     result = spread(0.0)
     for start in range(0, width, LANES):
-        result = fused(absolute(load(values, start)), spread(1.0), result)
+        result = result + abs(load(values, start))
     return total(result)
 
 
@@ -256,7 +227,13 @@ def add_scaled(target: Pointer, factor: float, source: Pointer, width: int) -> N
 @inlined
 def set_scaled(target: Pointer, factor: float, source: Pointer, width: int) -> None:
     for start in range(0, width, LANES):
-        store(target, start, fused(spread(factor), load(source, start), spread(0.0)))
+        store(target, start, factor * load(source, start))
+
+
+@inlined
+def set_product(target: Pointer, factor: float, left: Pointer, right: Pointer, width: int) -> None:
+    for start in range(0, width, LANES):
+        store(target, start, factor * load(left, start) * load(right, start))
 
 
 @inlined

@@ -9,16 +9,16 @@ import numpy as np
 
 from ...tolerances import FLOAT32_RANGE
 from ..arrays import LANES, TILE
-from ..lanes import Pointer, absolute, add_scaled, at, clear, fused, inlined, kernel, load, spread, store
+from ..lanes import Pointer, add_scaled, at, clear, fused, inlined, kernel, load, spread, store
 from . import slots
+from .chains import FEW
 from .memory import Memory
 from .rounded import TINY, UNIT, inflated, product_down, sum_down, sum_up
 from .slots import accumulate, add_to_centre, begin, finish, form_at, full_width, has_fault, inherit, set_constant
 from .statuses import Fault
 from .tape import Tape
 
-_BOUNDED_ROWS = 16  # an output layer also gets an interval, which knows that the activations before it saturate
-_WORTH_A_SYMBOL = 0.02  # of a slot's size
+WORTH_A_SYMBOL = 0.02  # of a slot's size
 
 
 @inlined
@@ -51,22 +51,31 @@ def linear(tape: Tape, memory: Memory, instruction: Any) -> None:
 
 
 @kernel
-def _multiply(memory: Memory, weights: Pointer, targets: Pointer, count: int, common: int, width: int) -> None:
-    """A tile of rows: the product with the ``count`` live sources whose forms have the ``common`` width."""
-    live = memory.wide_sources
-    for start in range(0, common, LANES):
-        first = second = third = fourth = spread(0.0)
-        source, target = at(memory.forms, start), at(targets, start)
+def multiply_tile(
+    pairs: Pointer, count: int, left: Pointer, step: int, right: Pointer, targets: Pointer, stride: int, width: int
+) -> None:
+    """Four rows of a matrix product, ``stride`` apart, from four rows of ``left`` that are ``step`` apart.
+
+    Each of the ``pairs`` is a place in those rows, and where the row of ``right`` that it multiplies begins.
+    """
+    for start in range(0, width, 2 * LANES):
+        later = min(start + LANES, width - LANES)
+        a = b = c = d = more_a = more_b = more_c = more_d = spread(0.0)
         for position in range(0, 2 * count, 2):
-            value, weight = load(source, live[position]), at(weights, live[position + 1])
-            first, second = fused(spread(weight[0]), value, first), fused(spread(weight[1]), value, second)
-            third, fourth = fused(spread(weight[2]), value, third), fused(spread(weight[3]), value, fourth)
-        store(target, 0, first)
-        store(target, width, second)
-        store(target, 2 * width, third)
-        store(target, 3 * width, fourth)
-    for row in range(TILE):
-        clear(at(targets, row * width + common), width - common)
+            weights, row = at(left, pairs[position]), at(right, pairs[position + 1])
+            first, second = load(row, start), load(row, later)
+            a, more_a = fused(spread(weights[0]), first, a), fused(spread(weights[0]), second, more_a)
+            b, more_b = fused(spread(weights[step]), first, b), fused(spread(weights[step]), second, more_b)
+            c, more_c = fused(spread(weights[2 * step]), first, c), fused(spread(weights[2 * step]), second, more_c)
+            d, more_d = fused(spread(weights[3 * step]), first, d), fused(spread(weights[3 * step]), second, more_d)
+        store(targets, start, a)
+        store(targets, later, more_a)
+        store(targets, stride + start, b)
+        store(targets, stride + later, more_b)
+        store(targets, 2 * stride + start, c)
+        store(targets, 2 * stride + later, more_c)
+        store(targets, 3 * stride + start, d)
+        store(targets, 3 * stride + later, more_d)
 
 
 @kernel
@@ -110,14 +119,14 @@ def dense(tape: Tape, memory: Memory, instruction: Any) -> None:
     # Neurons that are off are in none of these lists, and cost nothing. Each source is written at the end of every
     # list, and counted only where it belongs, which spares a branch that the processor could not predict.
     on_centres, on_errors, on_places = memory.on_centres, memory.on_errors, memory.on_places
-    gaps, owners, narrower = memory.source_gaps, memory.source_symbols, memory.narrow_sources
+    gaps, owners, narrower = memory.on_gaps, memory.source_symbols, memory.narrow_sources
     wide = symbols = on = others = np.int64(0)
     for index in range(total):
         source, place = memory.slots[sources[index]], (index + 1) * LANES
         on_centres[on], on_places[on] = source.centre, place
         on_errors[on] = source.error + relative * (abs(source.centre) + source.size) + TINY
         on_errors[on] += instruction.parameter * max(-source.low, source.high)
-        memory.wide_sources[2 * wide], memory.wide_sources[2 * wide + 1], narrower[others] = source.offset, place, index
+        memory.pairs[2 * wide], memory.pairs[2 * wide + 1], narrower[others] = place, source.offset, index
         gaps[symbols], owners[2 * symbols], owners[2 * symbols + 1] = source.gap, source.symbol, place
         on, symbols = on + (source.centre != 0 or source.size + source.error != 0), symbols + (source.gap != 0)
         wide, others = wide + (source.width == common > 0), others + (0 < source.width < common)
@@ -125,16 +134,19 @@ def dense(tape: Tape, memory: Memory, instruction: Any) -> None:
     for first in range(0, size, LANES):
         weights = at(tape.weights, instruction.code + first * (total + 1))
         targets = at(memory.forms, memory.counts.used)
-        centres, errors = load(weights, 0), fused(absolute(load(weights, 0)), of_bias, spread(0.0))
+        centres, errors = load(weights, 0), fused(abs(load(weights, 0)), of_bias, spread(0.0))
         for index in range(on):
             column = load(weights, on_places[index])
             centres = fused(column, spread(on_centres[index]), centres)
-            errors = fused(absolute(column), spread(on_errors[index]), errors)
+            errors = fused(abs(column), spread(on_errors[index]), errors)
         store(memory.neuron_centres, 0, centres)
         store(memory.neuron_errors, 0, errors)
         for row in range(0, min(LANES, size - first), TILE):
-            _multiply(memory, at(weights, row), at(targets, row * width), wide, common, width)
-            _add_symbols(at(weights, row), at(targets, row * width), gaps, owners, symbols, width)
+            tile = at(targets, row * width)
+            multiply_tile(memory.pairs, wide, at(weights, row), np.int64(1), memory.forms, tile, width, common)
+            for line in range(TILE):
+                clear(at(tile, line * width + common), width - common)
+            _add_symbols(at(weights, row), tile, gaps, owners, symbols, width)
         for row in range(min(LANES, size - first)):
             for index in range(others):
                 source, weight = memory.slots[sources[narrower[index]]], weights[(narrower[index] + 1) * LANES + row]
@@ -146,7 +158,7 @@ def dense(tape: Tape, memory: Memory, instruction: Any) -> None:
             target.pending, target.fault, target.origin = pending, fault, origin
             memory.counts.used += width
             low, high = -math.inf, math.inf
-            if size <= _BOUNDED_ROWS:
+            if size <= FEW:  # an output layer's interval knows that the activations before it saturate
                 low, high = _interval(tape, memory, instruction, at(weights, row))
             finish(memory, target, low, high)
     memory.counts.products += size * (wide * common + 2 * on + symbols)
@@ -172,7 +184,7 @@ def widen(tape: Tape, memory: Memory, number: int) -> None:
         target.low, target.high = sum_down(source.low, -added), sum_up(source.high, added)
         if not largest + target.error < FLOAT32_RANGE:
             target.fault, target.origin = Fault.UNDEFINED.value, number
-        elif target.gap == 0 and target.error > _WORTH_A_SYMBOL * target.size:
+        elif target.gap == 0 and target.error > WORTH_A_SYMBOL * target.size:
             error, target.error = target.error, 0.0
             slots.add_gap(memory, target, error)
             finish(memory, target, target.low, target.high)

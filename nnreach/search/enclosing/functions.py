@@ -13,6 +13,7 @@ from numba.extending import overload, register_jitable
 
 from ...graph import operations
 from ..lanes import inlined, kernel
+from ..vectors import where
 from .rounded import TINY, UNIT, inflated, product_down, product_up
 from .tape import ELEMENTWISE, Tape
 
@@ -21,9 +22,9 @@ _CLOSE = 0.02  # of the gap, that the tangent may add to it
 _STRAIGHT = 1e-4
 _FAR_PHASE = 1e7  # beyond this, the breaks of a periodic function are not known well enough
 _INSIDE = 1e-300  # moves off a kink at zero, to take the derivative on one side
-_TANH, _SIGMOID = ELEMENTWISE.index(operations.TANH), ELEMENTWISE.index(operations.SIGMOID)
-_SQUARE = ELEMENTWISE.index(operations.SQUARE)
-_TANH_ERROR = 2.0**-45  # absolute, so the closed form is not for narrow intervals or far tails
+TANH, SIGMOID = ELEMENTWISE.index(operations.TANH), ELEMENTWISE.index(operations.SIGMOID)
+RELU, _SQUARE = ELEMENTWISE.index(operations.RELU), ELEMENTWISE.index(operations.SQUARE)
+_TANH_ERROR = 2.0**-45  # so the closed form is not for narrow intervals or far tails
 _TANH_NARROWEST, _TANH_TAIL = 1e-6, 8.0
 
 overload(operations.erfc)(lambda x: lambda x: math.erfc(x))
@@ -120,21 +121,31 @@ def _meets_pole(function: Any, low: float, high: float) -> bool:
 
 
 @inlined
-def _enclose_tanh(low: float, high: float) -> tuple[float, float, float, float, float]:
-    """As `enclose`, in closed form: a line of slope k is parallel to tanh where that is ±sqrt(1 - k)."""
+def has_closed_form(code: int, low: float, high: float) -> bool:
+    return (code == TANH or code == SIGMOID) and high - low > _TANH_NARROWEST and max(-low, high) < _TANH_TAIL
+
+
+@inlined
+def enclose_s_curve(code: int, low: Any, high: Any) -> tuple[Any, Any, Any, Any, Any]:
+    """As `enclose`, where it `has_closed_form`, for floats or vectors. The sigmoid is (1 + tanh(x / 2)) / 2.
+
+    A line of slope k is parallel to tanh where that is ±sqrt(1 - k).
+    """
+    scale, shift = (1.0, 0.0) if code == TANH else (0.5, 0.5)
+    low, high = scale * low, scale * high
     first, last = 1 - 2 / (math.exp(2 * low) + 1), 1 - 2 / (math.exp(2 * high) + 1)
     slope = min(max((last - first) / (high - low), TINY), 1.0)
     at_high = last - slope * (high - low)
     below, above = min(first, at_high), max(first, at_high)
     value = math.sqrt(1 - slope)
     point = math.log((1 + value) * (1 + value) / slope) / 2
-    if low < point < high:
-        above = max(above, value - slope * (point - low))
-    if low < -point < high:
-        below = min(below, -value + slope * (point + low))
+    above = where(min(point - low, high - point) > 0, max(above, value - slope * (point - low)), above)
+    below = where(min(-point - low, high + point) > 0, min(below, -value + slope * (point + low)), below)
     gap = (above - below) / 2 + _TANH_ERROR * (1 + slope * max(-low, high))
-    least = max(first - _TANH_ERROR, 0.0 if low >= 0 else -1.0)
-    return slope, below / 2 + above / 2, gap, least, min(last + _TANH_ERROR, 0.0 if high <= 0 else 1.0)
+    least = max(first - _TANH_ERROR, where(low < 0, -1.0, 0.0))
+    most = min(last + _TANH_ERROR, where(high > 0, 1.0, 0.0))
+    offset = below / 2 + above / 2
+    return scale * scale * slope, shift + scale * offset, scale * gap, shift + scale * least, shift + scale * most
 
 
 @inlined
@@ -143,6 +154,15 @@ def _enclose_square(low: float, high: float) -> tuple[float, float, float, float
     near, far, sag = max(low, -high, 0.0), max(-low, high), (high - low) * (high - low) / 8
     gap = inflated(sag + 32 * UNIT * far * far, 4) + TINY * (far != 0)
     return low + high, low * low - sag, gap, product_down(near, near), product_up(far, far)
+
+
+@inlined
+def enclose_relu(low: Any, high: Any) -> tuple[Any, Any, Any, Any, Any]:
+    """As `enclose`, for floats or vectors. Around the kink, relu is on its chord at the ends and furthest below at 0."""
+    under, least, most = max(-low, 0.0), max(low, 0.0), max(high, 0.0)
+    slope = where(under > 0, most / (most + under), 1.0)
+    sag = slope * under / 2
+    return slope, least - sag, where(min(under, most) > 0, sag + 8 * UNIT * (high - low), 0.0), least, most
 
 
 @kernel
@@ -155,12 +175,8 @@ def enclose(
     """
     if code == _SQUARE and high - low < math.inf:
         return _enclose_square(low, high)
-    if high - low > _TANH_NARROWEST and max(-low, high) < _TANH_TAIL:  # most of a smooth network's time is spent here
-        if code == _TANH:
-            return _enclose_tanh(low, high)
-        if code == _SIGMOID:  # (1 + tanh(x / 2)) / 2
-            slope, offset, gap, least, most = _enclose_tanh(low / 2, high / 2)
-            return slope / 4, (1 + offset) / 2, gap / 2, (1 + least) / 2, (1 + most) / 2
+    if has_closed_form(code, low, high):
+        return enclose_s_curve(code, low, high)
     function = tape.functions[code]
     if not function.least <= low <= high <= function.most or _meets_pole(function, low, high):
         return 0.0, 0.0, math.inf, -math.inf, math.inf

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import LANES, Bytes, Floats, Integers, Records
+from ..arrays import LANES, TILE, Bytes, Floats, Integers, Records, aligned
 from ..lanes import padded
 from .tape import TapeWriter, record
 from .targets import NODE
@@ -34,7 +34,13 @@ MINOR = 2**48
 # and ``steps`` counts those of the flow. Since the rates were last enclosed, ``jumps`` is set where a jump was left
 # open, and ``steep`` where a root came near 0.
 # ``products`` are the multiply-adds in layers and in products with the generators.
-COUNTS = record("rows columns local used step pending fault origin excluded deepest steps jumps steep work products")
+# The merged commands get the local columns from ``kept`` on. The layer at hand has ``terms`` from the place
+# ``first_term`` on, of which the first are ``row_terms``, and so many ``earlier`` symbols from the column
+# ``first_earlier`` on. Its own symbols are the last ``named`` columns.
+COUNTS = record(
+    "rows columns local used step pending fault origin excluded deepest steps jumps steep work products "
+    "kept terms first_term row_terms earlier first_earlier named"
+)
 # A Question, a Manner, and the effort: a period has at least 2^fineness flow steps and at most 2^finest.
 # An arrival counts from the step ``earliest`` on, in cells below the ``rank``.
 # With ``keeps`` the watched slots are not tested: their bounds are kept, and the one that is ``blamed``, if any, is.
@@ -58,6 +64,7 @@ class Memory(NamedTuple):
     blame_width: int
     row_width: int
     most_local: int
+    layer_width: int
     counts: Any  # one record each: COUNTS, OPTIONS and RESULTS
     options: Any
     results: Any
@@ -87,6 +94,8 @@ class Memory(NamedTuple):
     gap_blame: Floats  # by row: of e, the gap of its rate
     slot_blame: Floats  # for the gap that the slot at hand gets
     comparison_blame: Floats  # for what blurs the operand of a switch
+    rest_blame: Floats  # for what the factors do not give of a neuron
+    is_factor: Floats  # 1 for the factors and the time
     boxed_blame: Floats  # of the symbols that reduction boxes
     # The stage.
     slots: Records  # of SLOT
@@ -94,18 +103,36 @@ class Memory(NamedTuple):
     extent: Floats  # by local column: how large it gets
     is_symbol: Floats  # by local column
     users: Floats  # by local column: how many rows of the next state have it
-    projection: Floats  # (stride): a slot in the state's symbols
+    projection: Floats  # (TILE, stride): a slot, or some neurons, in the state's symbols
     used_rows: Integers  # the rows that it has
     # A dense layer. Each list has only the sources that count for it; a place is where a source's weights are.
     on_centres: Floats  # the sources that are not 0
     on_errors: Floats
     on_places: Integers
-    wide_sources: Integers  # those with the widest form: its offset, and the place
+    pairs: Integers  # for `multiply_tile`
     narrow_sources: Integers  # those with a narrower form: their index
-    source_gaps: Floats  # those with a gap
+    on_gaps: Floats  # those with a gap
     source_symbols: Integers  # its symbol, and the place
-    neuron_centres: Floats  # (LANES): of the outputs at hand
+    # The layer at hand, by neuron.
+    neuron_centres: Floats
     neuron_errors: Floats
+    neuron_sizes: Floats
+    neuron_loose: Floats
+    neuron_lows: Floats
+    neuron_highs: Floats
+    neuron_slopes: Floats
+    neuron_gaps: Floats
+    neuron_radii: Floats
+    neuron_blame: Floats
+    lines: Floats  # (7, LANES): what `enclose` gives for some neurons, and what it takes
+    named: Integers  # the neurons that have a symbol
+    doubtful: Integers  # the neurons that an activation must look at
+    marks: Records  # one SLOT, with the fault and the open switch of them all
+    terms: Floats  # twice (most_local + TILE, layer_width), used in turn
+    term_columns: Integers
+    tile: Floats  # the terms of TILE neurons, or the weights of TILE outputs
+    earlier_gaps: Floats  # of the layer before: each gap, and the place of its weights
+    earlier_places: Integers
     # Reduction.
     units: Floats  # the reach of a row's symbols
     lengths: Floats  # (stride): each symbol's squared length, in those units
@@ -191,26 +218,41 @@ def new_memory(writer: TapeWriter, factors: int, most_symbols: int, draw_symbols
     row_width, blame_width = _padded(rows), _padded(factors + 3)
     most_local = _padded(rows + draw_symbols + writer.symbols + 1) + LANES
     stride = _padded(factors + 1 + most_symbols + most_local + 3 * rows) + LANES
+    layer_width, sources = _padded(writer.neurons) + LANES, max(writer.slots, writer.neurons, rows) + LANES
     fields: dict[str, Any] = {}
 
     def allocate(make: Any, size: int, names: str, dtype: Any = np.float64) -> None:
         listed = list(map(sys.intern, names.split()))  # or matching so many keywords is slow
-        fields.update(zip(listed, make((len(listed), size), dtype), strict=False))
+        if dtype is np.float64:
+            block = aligned(len(listed) * _padded(size), make).reshape(len(listed), -1)
+        else:
+            block = make((len(listed), size), dtype)
+        fields.update(zip(listed, block, strict=False))
 
     allocate(np.zeros, factors + 1, "lower upper origin reach corner")
     allocate(np.zeros, row_width, "centre box low high next_box least_seen most_seen units boxed_reach")
     allocate(np.empty, rows * stride, "generators next_generators boxed")
-    allocate(np.zeros, blame_width, "blame state_blame slot_blame comparison_blame boxed_blame")
+    allocate(np.zeros, blame_width, "blame state_blame slot_blame comparison_blame rest_blame is_factor boxed_blame")
     allocate(np.empty, stride * blame_width, "symbol_blame")
     allocate(np.empty, most_local * blame_width, "local_blame")
     allocate(np.zeros, row_width * blame_width, "box_blame gap_blame")
     allocate(np.empty, writer.slots + 1, "slots", SLOT)
     allocate(np.empty, row_width**2 + (2 * writer.slots + 2 * LANES) * most_local, "forms")
     allocate(np.ones, most_local, "extent is_symbol")
-    allocate(np.empty, stride, "users projection lengths along_axis")
+    allocate(np.empty, stride, "users lengths along_axis")
+    allocate(np.empty, TILE * stride, "projection")
     allocate(np.empty, row_width, "used_rows", np.int64)
-    allocate(np.empty, writer.slots + LANES, "on_centres on_errors source_gaps neuron_centres neuron_errors")
-    allocate(np.empty, 2 * writer.slots + 2, "on_places wide_sources narrow_sources source_symbols", np.int64)
+    allocate(np.empty, sources, "on_centres on_errors on_gaps earlier_gaps")
+    allocate(np.empty, 2 * sources, "on_places pairs narrow_sources source_symbols", np.int64)
+    allocate(np.zeros, layer_width, "neuron_centres neuron_errors neuron_sizes neuron_loose neuron_lows neuron_highs")
+    allocate(np.zeros, layer_width, "neuron_slopes neuron_gaps neuron_radii")
+    allocate(np.empty, layer_width * blame_width, "neuron_blame")
+    allocate(np.empty, 7 * LANES, "lines")
+    allocate(np.zeros, layer_width, "named doubtful earlier_places", np.int64)
+    allocate(np.empty, 1, "marks", SLOT)
+    allocate(np.empty, 2 * (most_local + TILE) * layer_width, "terms")
+    allocate(np.empty, most_local + 1, "term_columns", np.int64)
+    allocate(np.empty, TILE * max(rows, layer_width), "tile")
     allocate(np.zeros, row_width * (row_width + LANES), "covariance axes slopes term next_term change squared")
     allocate(np.zeros, row_width + LANES, "rate gap rate_low rate_high velocity room needed_room radius tube_radius")
     allocate(np.zeros, row_width + LANES, "shift term_size defect forcing rho next_rho bend")
@@ -222,5 +264,8 @@ def new_memory(writer: TapeWriter, factors: int, most_symbols: int, draw_symbols
     allocate(np.zeros, row_width, "is_angle", np.uint8)
     allocate(np.empty, MOST_VISITS + 2, "waiting_nodes", np.int64)
     fields["forms"][: row_width**2] = np.eye(row_width).ravel()
+    fields["is_factor"][: factors + 1] = 1
     counts, options, results = (np.zeros(1, dtype)[0] for dtype in (COUNTS, OPTIONS, RESULTS))
-    return Memory(factors, stride, blame_width, row_width, most_local, counts, options, results, stop, **fields)
+    return Memory(
+        factors, stride, blame_width, row_width, most_local, layer_width, counts, options, results, stop, **fields
+    )

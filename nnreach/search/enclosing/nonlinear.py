@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ...graph.operations import POWER, RELU, SQRT
+from ...graph.operations import POWER, SQRT
 from ..lanes import absolute_sum, add_scaled, at, clear, kernel, padded, set_scaled
 from . import slots
-from .functions import enclose
+from .functions import RELU, enclose, enclose_relu
 from .memory import SWITCH_BLAME, Memory
 from .rounded import TINY, UNIT, inflated, product_down, product_up, sum_down, sum_error, sum_up
 from .slots import accumulate, add_to_centre, begin, finish, form_at, full_width, has_fault, inherit, set_constant
 from .statuses import Fault
 from .tape import ELEMENTWISE, LINEAR, STEP, Tape
 
-_RELU, _SQRT, _POWER = map(ELEMENTWISE.index, (RELU, SQRT, POWER))
+_SQRT, _POWER = map(ELEMENTWISE.index, (SQRT, POWER))
 _NEAR_0 = 1 / 16
 OFF, ON = 1, 2
 _BLUR = 0.25
@@ -27,7 +27,7 @@ _BLUR = 0.25
 def unary(tape: Tape, memory: Memory, number: int) -> None:
     """A function of each source: a line, and a new symbol for its distance from that line."""
     instruction = tape.instructions[number]
-    is_relu = instruction.code == _RELU
+    is_relu = instruction.code == RELU
     for index in range(instruction.size):
         source, target = memory.slots[tape.sources[instruction.first + index]], memory.slots[instruction.target + index]
         if not has_fault(source) and (not is_relu or source.low < 0 < source.high):
@@ -40,9 +40,8 @@ def unary(tape: Tape, memory: Memory, number: int) -> None:
         if is_relu and high <= 0:
             set_constant(target, 0.0)
             continue
-        if is_relu:  # relu(x) - slope (x - low) is 0 at low, least at 0, and 0 again at high
-            slope = high / (high - low)
-            offset, gap, least, most = slope * low / 2, -slope * low / 2 + 8 * UNIT * (high - low), 0.0, high
+        if is_relu:
+            slope, offset, gap, least, most = enclose_relu(low, high)
         else:
             slope, offset, gap, least, most = enclose(tape, instruction.code, instruction.parameter, low, high)
             memory.counts.work += 250
@@ -205,8 +204,13 @@ def select(tape: Tape, memory: Memory, instruction: Any) -> None:
 
 @kernel
 def merge(tape: Tape, memory: Memory, instruction: Any) -> None:
-    """Replace the stage's symbols by one for each slot, so that many parallel generators are never boxed later."""
-    rows, few = memory.counts.rows, memory.counts.local - memory.counts.rows <= instruction.size
+    """Replace the stage's symbols by one for each slot, so that many parallel generators are never boxed later.
+
+    They get the columns that were kept for them, the first ones, so that the forms that follow are narrow.
+    """
+    rows, local = memory.counts.rows, memory.counts.local
+    few = local - rows <= 2 * instruction.size
+    memory.counts.local = memory.counts.kept
     for index in range(instruction.size):
         source, target = memory.slots[tape.sources[instruction.first + index]], memory.slots[instruction.target + index]
         if few or has_fault(source) or source.size == 0:
@@ -222,3 +226,4 @@ def merge(tape: Tape, memory: Memory, instruction: Any) -> None:
         set_scaled(memory.slot_blame, 1 / (gap + TINY), memory.slot_blame, memory.blame_width)
         slots.add_gap(memory, target, gap)
         finish(memory, target, source.low, source.high)
+    memory.counts.local = local

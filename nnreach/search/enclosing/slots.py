@@ -15,7 +15,7 @@ from .memory import MINOR, Memory
 from .rounded import LARGEST, TINY, UNIT, inflated, product_error, sum_down, sum_error, sum_up
 from .statuses import Fault
 
-_NEGLIGIBLE = 1e-6  # a gap below this fraction of its slot is not worth a symbol
+NEGLIGIBLE = 1e-6  # a gap below this fraction of its slot is not worth a symbol
 
 
 @inlined
@@ -202,7 +202,7 @@ def add_local_blame(memory: Memory, slot: Any, total: Pointer) -> float:
 def add_gap(memory: Memory, slot: Any, gap: float) -> None:
     """Give a slot a symbol of its own, with the blame in ``slot_blame``."""
     column = memory.counts.local
-    if gap <= slot.error + _NEGLIGIBLE * slot.size or column + LANES >= memory.most_local:
+    if gap <= slot.error + NEGLIGIBLE * slot.size or column + LANES >= memory.most_local:
         slot.error += gap
         return
     slot.symbol, slot.gap, slot.error = column, inflated(gap + slot.error, 64), 0.0

@@ -9,7 +9,9 @@ import numpy as np
 
 from ..arrays import LANES
 from ..lanes import absolute_sum, add_scaled, at, clear, kernel, load, padded, set_scaled, store
-from . import slots
+from . import layers, slots
+from . import tape as kinds
+from .activations import activation, widen_layer
 from .affine import dense, linear, widen
 from .memory import SWITCH_BLAME, Memory
 from .nonlinear import merge, product, select, switch, unary
@@ -17,7 +19,7 @@ from .reduction import reduce_symbols, set_columns, weigh_symbols
 from .rounded import TINY, UNIT, inflated, sum_up
 from .rounding import rounding
 from .slots import begin, box_blame, finish, form_at, has_fault, local_blame, row_of, set_constant, symbol_blame
-from .tape import DENSE, LINEAR, MERGE, PRODUCT, SELECT, SWITCH, UNARY, WIDEN, Tape
+from .tape import Tape
 
 _MANY_SYMBOLS = 128
 _NEGLIGIBLE = 1e-10  # a box below this fraction of its row stays a box, which spares a symbol
@@ -31,10 +33,11 @@ def radius_of(memory: Memory, row: int) -> float:
 
 
 @kernel
-def _load(tape: Tape, memory: Memory, draws: int) -> None:
+def _load(tape: Tape, memory: Memory, draws: int, merged: int) -> None:
     """Fill the first slots with the rows of the state and the draws."""
     rows, symbols = memory.counts.rows, memory.options.draw_symbols if draws else 0
-    memory.counts.used, memory.counts.local = memory.row_width * memory.row_width, rows + symbols
+    memory.counts.used, memory.counts.local = memory.row_width * memory.row_width, rows + symbols + merged
+    memory.counts.kept = rows + symbols
     for row in range(rows, memory.row_width):
         memory.extent[row] = memory.is_symbol[row] = 1.0
     for row in range(rows):
@@ -55,27 +58,38 @@ def _load(tape: Tape, memory: Memory, draws: int) -> None:
 
 @kernel
 def run_stage(tape: Tape, memory: Memory, number: int) -> None:
-    """Enclose each of a stage's slots on the state, which stays as it is."""
+    """Enclose each of a stage's slots on the state, which stays as it is. Slacks wait for the requirement's window."""
     stage = tape.stages[number]
-    _load(tape, memory, stage.draws)
-    for position in range(stage.first, stage.last):
+    last = stage.last if memory.counts.step >= memory.options.first else stage.last_needed
+    _load(tape, memory, stage.draws, stage.merged)
+    for position in range(stage.first, last):
         instruction = tape.instructions[position]
-        if instruction.kind == LINEAR:
+        if instruction.kind == kinds.LINEAR:
             linear(tape, memory, instruction)
-        elif instruction.kind == DENSE:
+        elif instruction.kind == kinds.DENSE:
             dense(tape, memory, instruction)
-        elif instruction.kind == UNARY:
+        elif instruction.kind == kinds.UNARY:
             unary(tape, memory, position)
-        elif instruction.kind == PRODUCT:
+        elif instruction.kind == kinds.PRODUCT:
             product(tape, memory, instruction)
-        elif instruction.kind == SWITCH:
+        elif instruction.kind == kinds.SWITCH:
             switch(tape, memory, position)
-        elif instruction.kind == SELECT:
+        elif instruction.kind == kinds.SELECT:
             select(tape, memory, instruction)
-        elif instruction.kind == MERGE:
+        elif instruction.kind == kinds.MERGE:
             merge(tape, memory, instruction)
-        elif instruction.kind == WIDEN:
+        elif instruction.kind == kinds.WIDEN:
             widen(tape, memory, position)
+        elif instruction.kind == kinds.GATHER:
+            layers.gather(tape, memory, instruction)
+        elif instruction.kind == kinds.HIDDEN:
+            layers.hidden(tape, memory, instruction)
+        elif instruction.kind == kinds.ACTIVATION:
+            activation(tape, memory, position)
+        elif instruction.kind == kinds.WIDEN_LAYER:
+            widen_layer(tape, memory, position)
+        elif instruction.kind == kinds.OUTPUTS:
+            layers.outputs(tape, memory, instruction)
         else:
             rounding(tape, memory, instruction)
 

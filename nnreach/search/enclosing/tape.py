@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -13,14 +14,15 @@ from ...graph import inexact
 from ...graph import operations as table
 from ...graph.graph import Graph, Node
 from ...graph.guards import guarded
-from ..arrays import LANES, Floats, Integers, Records
+from ..arrays import LANES, Floats, Integers, Records, aligned
+from .chains import chains_in, is_dense, is_sum
 
 LINEAR, DENSE, UNARY, PRODUCT, SWITCH, SELECT, MERGE, FLOOR, QUOTIENT, ROUND, WRAP, WIDEN = range(12)
+GATHER, HIDDEN, ACTIVATION, WIDEN_LAYER, OUTPUTS = range(12, 17)  # on the layer at hand, in place of slots
 JUMPS = (SWITCH, FLOOR, QUOTIENT, ROUND, WRAP)  # the kinds that the search may split into two cases
 START, STEP, RATES, WATCH, FINISH = range(5)  # the stages
 ELEMENTWISE = tuple(operation for operation in table.TABLE.values() if operation.derivative is not None)
 
-_DENSE_ENTRIES, _DENSE_FRACTION = 48, 0.2
 _MOST_SYMBOLS = 1536  # within one stage; further gaps become intervals
 
 
@@ -34,7 +36,7 @@ def record(integers: str, floats: str = "") -> np.dtype[Any]:
 # operation of a UNARY, the number of one of the JUMPS, or where the weights of a LINEAR or a DENSE, or the absolute
 # errors of a WIDEN, begin. The ``parameter`` of those three is a relative error.
 INSTRUCTION = record("kind target size first count code", "parameter")
-STAGE = record("first last outputs carried watched unread draws")
+STAGE = record("first last last_needed outputs carried watched unread draws merged")
 FUNCTION = record("first_break breaks monotone keeps_sign", "period pole least most lowest highest accuracy")
 
 
@@ -43,6 +45,7 @@ class Tape(NamedTuple):
 
     Its outputs are the ``carried`` rows of the next state, and then the ``watched`` slacks of the requirement. After
     them come the slots that are computed and left ``unread``, as by a weight of 0. They too must be defined.
+    From the instruction ``last_needed`` on, it computes nothing but the slacks.
     """
 
     instructions: Records  # of INSTRUCTION
@@ -75,12 +78,16 @@ def _functions() -> tuple[Records, Floats]:
 _FUNCTIONS = _functions()
 
 
+def _error_of_weights(node: Node) -> float:
+    return 0.0 if node.parameter.exact else 2 * tolerances.UNIT_ROUNDOFF
+
+
 class TapeWriter:
     """``nodes`` has the graph's node for each instruction; the other sizes say what memory the tape needs."""
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
-        self.slots = self.rows = self.symbols = self.watched = 0
+        self.slots = self.rows = self.symbols = self.watched = self.neurons = 0
         self._instructions: list[tuple[Any, ...]] = []
         self._sources: list[int] = []
         self._weights: list[Any] = []
@@ -101,14 +108,22 @@ class TapeWriter:
         places = {node: self._new_slots(node.size) for node in (*rows, *draws)}
         first, first_source, first_computed = len(self._instructions), len(self._sources), self._next_slot
         graph = Graph(*({str(i): node for i, node in enumerate(nodes)} for nodes in (places, (*carried, *watched))))
+        chains = {chain[-1]: chain for chain in chains_in(graph)}
+        hidden = {node for chain in chains.values() for node in chain[:-1]}
         for node, definition in guarded(graph):
-            places[node] = self._add(node, [places[operand] for operand in definition.operands], stage == STEP)
-            if node is merged:
+            if node in chains:
+                places[node] = self._add_chain(chains[node], places[chains[node][0].operands[0]])
+            elif node not in hidden:
+                places[node] = self._add(node, [places[operand] for operand in definition.operands], stage == STEP)
+            if node is merged and node in places:
                 places[node] = self._emit(node, MERGE, node.size, places[node])
         read, drawn, written, tested = (sum(node.size for node in nodes) for nodes in (rows, draws, carried, watched))
         outputs = [slot for node in (*carried, *watched) for slot in places[node]]
         unread = sorted(set(range(first_computed, self._next_slot)).difference(self._sources[first_source:], outputs))
-        self._stages[stage] = (first, len(self._instructions), len(self._sources), written, tested, len(unread), drawn)
+        needed = max([*outputs[:written], *unread], default=-1)
+        last_needed = bisect.bisect(self._instructions, needed, first, key=lambda instruction: instruction[1])
+        sizes = written, tested, len(unread), drawn, merged.size if merged in places else 0
+        self._stages[stage] = (first, len(self._instructions), last_needed, len(self._sources), *sizes)
         self._sources += outputs + unread
         self.slots, self.rows = max(self.slots, self._next_slot), max(self.rows, read, written)
         self.symbols = max(self.symbols, min(self._new_symbols, _MOST_SYMBOLS))
@@ -118,7 +133,7 @@ class TapeWriter:
         return Tape(
             np.array([*self._instructions, (0,) * 7], INSTRUCTION),
             np.array([*self._sources, 0], np.int64),
-            np.concatenate([*self._weights, np.zeros(LANES)]),
+            np.concatenate([*self._weights, np.zeros(LANES)], out=aligned(self._used + LANES)),
             self._stages,
             *_FUNCTIONS,
             np.array(members, np.int64),
@@ -131,6 +146,15 @@ class TapeWriter:
     def _new_slots(self, count: int) -> list[int]:
         self._next_slot += count
         return list(range(self._next_slot - count, self._next_slot))
+
+    def _stored_rows(self, matrix: Floats, then: Any = ()) -> int:
+        """Each row starts on a whole vector."""
+        rows = np.zeros((len(matrix), -(-matrix.shape[1] // LANES) * LANES))
+        rows[:, : matrix.shape[1]] = matrix
+        self._stored(np.zeros(-self._used % LANES))
+        place = self._stored(rows.ravel())
+        self._stored(then)
+        return place
 
     def _stored(self, numbers: Any) -> int:
         self._weights.append(numbers)
@@ -151,7 +175,7 @@ class TapeWriter:
     def _add(self, node: Node, operands: list[list[int]], splits: bool) -> list[int]:
         operation = node.operation
         if operation is table.AFFINE:
-            return self._add_affine(node, operands, 0.0 if node.parameter.exact else 2 * tolerances.UNIT_ROUNDOFF)
+            return self._add_affine(node, operands, _error_of_weights(node))
         if operation is table.FLOAT32_SUM:
             return self._add_float32_sum(node, operands)
         if operation is table.WITHIN:
@@ -170,6 +194,42 @@ class TapeWriter:
             self._switches += is_case
         return slots
 
+    def _add_chain(self, chain: list[Node], sources: list[int]) -> list[int]:
+        self._emit(chain[0], GATHER, 0, sources)
+        for node in chain[:-1]:
+            if is_sum(node):
+                self._add_layer(node, HIDDEN)
+            elif node.operation is table.WITHIN:
+                self._widen_layer(node, *node.parameter)
+            else:
+                self._on_layer(node, ACTIVATION, ELEMENTWISE.index(node.operation), float(node.parameter))
+        return self._add_layer(chain[-1], OUTPUTS)
+
+    def _on_layer(self, node: Node, kind: int, code: int, parameter: float, count: int | None = None) -> None:
+        count = count or node.operands[0].size
+        self._instructions.append((kind, self._next_slot, node.size, 0, count, code, parameter))
+        self.nodes.append(node)
+        self.neurons = max(self.neurons, count, node.size)
+        self._new_symbols += count if kind in (ACTIVATION, WIDEN_LAYER) else 0
+
+    def _widen_layer(self, node: Node, relative: float, absolute: Floats) -> None:
+        self._on_layer(node, WIDEN_LAYER, self._stored(absolute), relative, len(absolute))
+
+    def _add_layer(self, node: Node, kind: int) -> list[int]:
+        (matrix,), bias, *_ = node.parameter
+        is_float32 = node.operation is table.FLOAT32_SUM
+        relative, absolute = inexact.error_of_sum(node.parameter) if is_float32 else (_error_of_weights(node), bias)
+        if is_float32 and inexact.has_subnormal_weight(node.parameter):
+            self._widen_layer(node, 0.0, np.zeros(matrix.shape[1]))
+        if kind == HIDDEN:
+            self._on_layer(node, HIDDEN, self._stored_rows(np.vstack([bias, matrix.T])), relative)
+            if is_float32:
+                self._widen_layer(node, 0.0, absolute)
+            return []
+        self._on_layer(node, OUTPUTS, self._stored_rows(matrix, bias), relative)
+        slots = self._new_slots(node.size)
+        return self._widened(node, slots, 0.0, absolute) if is_float32 else slots
+
     def _widened(self, node: Node, slots: list[int], relative: float, absolute: Floats) -> list[int]:
         return self._emit(node, WIDEN, len(slots), slots, self._stored(absolute), relative)
 
@@ -184,10 +244,10 @@ class TapeWriter:
         matrices, bias, *_ = node.parameter
         rows: list[list[tuple[int, float]]] = [[] for _ in range(node.size)]
         for matrix, slots in zip(matrices, operands, strict=True):
-            if matrix is not None and np.count_nonzero(matrix) > max(_DENSE_ENTRIES, _DENSE_FRACTION * matrix.size):
+            if is_dense(matrix):
                 packed = np.zeros((1 + len(slots), -(-node.size // LANES) * LANES))
                 packed[0, : node.size], packed[1:, : node.size], bias = bias, matrix.T, 0 * bias
-                weights = self._stored(packed.reshape(len(packed), -1, LANES).swapaxes(0, 1).ravel())
+                weights = self._stored_rows(packed.reshape(len(packed), -1, LANES).swapaxes(0, 1).reshape(-1, LANES))
                 slots, matrix = self._emit(node, DENSE, node.size, slots, weights, relative), None
                 if len(operands) == 1:
                     return slots

@@ -12,7 +12,7 @@ import math
 
 from ... import tolerances
 from ..arrays import LANES
-from ..lanes import Pointer, absolute, absolute_sum, at, clear, dot, fused, inlined, kernel, load, padded, spread, store
+from ..lanes import Pointer, absolute_sum, at, clear, dot, fused, inlined, kernel, load, padded, spread, store
 from .forms import Forms, entry_of, form_of, tiled
 from .program import SOURCE, Code
 
@@ -66,7 +66,7 @@ def bound_errors(code: Code, forms: Forms, layer: int) -> None:
             passed = _passed_on(code, forms, layer, term.source, column, relative)
             weights = at(code.weights, term.weights + column * tiled(spec.size))
             for start in range(0, spec.size if passed != 0 else 0, LANES):  # the surplus lands on later layers
-                store(errors, start, fused(absolute(load(weights, start)), spread(passed), load(errors, start)))
+                store(errors, start, fused(abs(load(weights, start)), spread(passed), load(errors, start)))
 
 
 @kernel
