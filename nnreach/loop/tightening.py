@@ -95,7 +95,7 @@ class Tightened:
 
 
 def _tube(member: int, job: Any, cell: Any, trace: Any) -> _Tube:
-    return _Tube(member, np.array([cell.lower, cell.upper]), not cell.cases and not len(job.sides), *trace)
+    return _Tube(member, np.array([cell.lower, cell.upper]), cell.is_box and not len(job.sides), *trace)
 
 
 def _around(one: _Tube, other: _Tube) -> _Tube:

@@ -113,6 +113,10 @@ def decide_by_enclosures(loop: Loop, requirement: Requirement, settings: Setting
     return replace(outcome, by_enclosures=True, covers=tuple(covers))
 
 
+def _share_of(cells: list[Cell]) -> float:
+    return sum(0.5**cell.depth for cell in cells)
+
+
 def searched(
     member: Member, cells: list[Cell], collector: Collector, resources: Resources, reuse: Reuse | None = None
 ) -> list[Cell]:
@@ -122,13 +126,17 @@ def searched(
         while True:
             was_stuck, collector.replays = bool(collector.failures), 0
             collector.pause = collector.work + (min(work, _AFTERWORK) if was_stuck else work)
-            began = clock.now()
+            began, left = clock.now(), _share_of(cells)
             cells = explore(job, cells, collector, resources)
             credit += _FALSIFYING_FRACTION * (clock.now() - began)
             resisting = [*cells, *(failure.cell for failure in collector.failures)]
             if collector.violation or not resisting or resources.seconds_left() <= 0:
                 return cells
-            if credit > 0 or collector.failures:
+            is_nearly_done = _share_of(cells) < _GROWTH * (left - _share_of(cells))  # at this rate, in the next round
+            if reuse is not None and collector.cover and not collector.failures:
+                job, reuse = job.varied(shortcut=reuse(member, collector.cover, collector.work, resources)), None
+                is_nearly_done = is_nearly_done or job.shortcut is not None
+            if (credit > 0 and not is_nearly_done) or collector.failures:
                 began, seconds = clock.now(), max(credit, _LEAST_SECONDS) if collector.failures else credit
                 sampled = [*resisting, *member.job.roots * (1 + len(resisting) // 2)]
                 with one_thread():
@@ -136,8 +144,6 @@ def searched(
                 credit -= clock.now() - began
             if collector.violation or (collector.failures and runs >= _MOST_RUNS // _GROWTH**2):
                 return cells
-            if reuse is not None and collector.cover and not collector.failures:
-                job, reuse = job.varied(shortcut=reuse(member, collector.cover, collector.work, resources)), None
             work, runs = work * _GROWTH, min(runs * _GROWTH, _MOST_RUNS)
     except UndecidedError as error:
         if resources.seconds_left() > 0:

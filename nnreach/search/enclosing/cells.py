@@ -9,7 +9,11 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ...validate import Array
+from .pace import LEAST_PACED
+from .slabs import Slab, slopes_along
 from .targets import NEVER
 
 MOST_FINENESS = 14
@@ -17,6 +21,7 @@ MOST_SYMBOLS = 2048
 _EFFORT_ADVANTAGE = 2.0  # doubling the effort removes half of its blame, and halving a factor less
 _PAYING = 0.85  # of an error, that may be left after a remedy
 _DISTRUST, _RECOVERY = 1 / 16, 1.3  # of blame: after effort that did not pay, and with each split
+_LAVISH = 0.3  # of the blame of halving, below which steps of twice the length cost less than they save
 _FRUITLESS_SPLITS = 10  # after so many, every other split goes against the blame
 
 
@@ -67,11 +72,12 @@ class Diagnosis(NamedTuple):
     key: int  # of the first open switch, or -1
     widths: Array  # of the factors, each in its own unit
     corner: Array  # where the slack looks least
+    state: tuple[Array, Array] | None  # the factors' generators and each row's radius, if the cell may get a slab
 
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """A box of factors, the switches that it takes as settled, and the effort that it gets."""
+    """A box of factors, or a ``slab`` of it; the switches that it takes as settled; and the effort that it gets."""
 
     lower: Array
     upper: Array
@@ -84,9 +90,42 @@ class Cell:
     steps: int | None = None  # where the question has no end: by which step its runs must do their duty
     rank: int = NEVER  # it may rely on the cells below this
     lessons: Lessons = field(default_factory=Lessons)
+    slab: Slab | None = None
+    roughness: float = 0.0  # the mean of an earlier run, if its steps are to be paced
+    schedule: tuple[int, ...] = ()  # once it is proved so: the fineness that each period took
 
     def __len__(self) -> int:
         return self.depth
+
+    @property
+    def is_box(self) -> bool:
+        """Whether it stands for every run from its box."""
+        return self.slab is None and not self.cases
+
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        """Of the factors as the kernel sees them: a slab's own coordinate takes the place of its axis."""
+        if self.slab is None:
+            return self.lower, self.upper
+        is_axis = np.arange(len(self.lower)) == self.slab.axis
+        return np.where(is_axis, self.slab.low, self.lower), np.where(is_axis, self.slab.high, self.upper)
+
+    def with_ends(self, lower: Array, upper: Array) -> Cell:
+        if self.slab is None:
+            return replace(self, lower=lower, upper=upper)
+        is_axis = np.arange(len(lower)) == self.slab.axis
+        slab = self.slab._replace(low=lower[self.slab.axis], high=upper[self.slab.axis])
+        return replace(
+            self, lower=np.where(is_axis, self.lower, lower), upper=np.where(is_axis, self.upper, upper), slab=slab
+        )
+
+    def point(self, lean: Array) -> Array:
+        """The factors at the lower end, the middle or the upper end of each of its `ends`, by the sign of ``lean``."""
+        lower, upper = self.ends
+        point = np.where(lean > 0, upper, np.where(lean < 0, lower, lower / 2 + upper / 2))
+        if self.slab is not None:
+            point[self.slab.axis] += self.slab.slopes @ point
+        return point.clip(self.lower, self.upper)
 
     def with_fineness(self, fineness: int) -> Cell:
         return replace(self, fineness=fineness, finest=max(self.finest, fineness + 3))
@@ -95,6 +134,12 @@ class Cell:
         lower, upper = self.lower.copy(), self.upper.copy()
         lower[axis] = upper[axis] = at
         return [self._part(upper=upper), self._part(lower=lower)]
+
+    def halved(self, axis: int) -> list[Cell]:
+        """In the middle of its `ends`."""
+        if self.slab is not None and self.slab.axis == axis:
+            return [self._part(slab=slab) for slab in self.slab.halves()]
+        return self.halves(axis, self.lower[axis] / 2 + self.upper[axis] / 2)
 
     def sides(self, key: int) -> list[Cell]:
         return [self._part(cases=(*self.cases, (key, side))) for side in (1, 2)]
@@ -129,6 +174,16 @@ def _before_split(cell: Cell) -> Cell:
     return replace(cell, lessons=cell.lessons._replace(fruitless=cell.lessons.fruitless + 1, trust=(time, boxing)))
 
 
+def _slab_for(cell: Cell, found: Diagnosis, axis: int) -> Slab | None:
+    """One across the direction in which the runs part, if that is askew in the cell. A slab keeps its axis."""
+    slab = cell.slab or Slab(axis, np.zeros(len(cell.lower)), cell.lower[axis], cell.upper[axis])
+    if found.state is None or (slopes := slopes_along(*found.state, found.factors, slab.axis)) is None:
+        return None
+    widths = np.subtract(*cell.ends[::-1])
+    slopes *= widths[slab.axis] / np.where(widths > 0, widths, np.inf)
+    return slab.turned(slab.slopes + slopes, cell.lower, cell.upper)
+
+
 def remedied(cell: Cell, found: Diagnosis) -> list[Cell]:
     """Its parts, with the most suspect last, or itself with more effort; nothing where nothing helps."""
     cell = _judged(cell, found)
@@ -148,8 +203,11 @@ def remedied(cell: Cell, found: Diagnosis) -> list[Cell]:
         return [replace(_on_trial(cell, found, found.boxing), symbols=min(2 * cell.symbols, MOST_SYMBOLS))]
     if not halving:
         return []
-    if found.is_time_idle and cell.fineness > 0:
+    is_lavish = cell.fineness > LEAST_PACED and found.time < _LAVISH * halving
+    if is_lavish or (found.is_time_idle and cell.fineness > 0):
         cell = replace(cell, fineness=cell.fineness - 1)
     axis = int((found.widths * (found.factors > 0) if is_contrary else found.factors).argmax())
-    halves = _before_split(cell).halves(axis, cell.lower[axis] / 2 + cell.upper[axis] / 2)
+    if not is_contrary and (slab := _slab_for(cell, found, axis)):
+        cell, axis = replace(cell, slab=slab), slab.axis
+    halves = _before_split(cell).halved(axis)
     return halves if found.corner[axis] > 0 else halves[::-1]

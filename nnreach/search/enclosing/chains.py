@@ -15,7 +15,7 @@ _DENSE_ENTRIES, _DENSE_FRACTION = 48, 0.2
 
 
 def is_dense(matrix: np.ndarray | None) -> bool:
-    return matrix is not None and np.count_nonzero(matrix) > max(_DENSE_ENTRIES, _DENSE_FRACTION * matrix.size)
+    return matrix is not None and int(np.count_nonzero(matrix)) > max(_DENSE_ENTRIES, _DENSE_FRACTION * matrix.size)
 
 
 def is_sum(node: Node) -> bool:
@@ -24,7 +24,7 @@ def is_sum(node: Node) -> bool:
 
 def _is_layer(node: Node) -> bool:
     """A small output layer counts even if it is sparse."""
-    matrices = node.parameter.matrices if is_sum(node) else ()
+    matrices = list(node.parameter.matrices) if is_sum(node) else []
     return len(matrices) == 1 and matrices[0] is not None and (node.size <= FEW or is_dense(matrices[0]))
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from ..lanes import Pointer, absolute_dot, add_scaled, at, clear, dot, kernel, padded, set_scaled
 from .faces import bound_by_faces, box_loose_rows
 from .memory import BUCKETS, SWITCH_BLAME, TIME_BLAME, Memory
+from .pace import is_too_coarse, note_step, roughness_of
 from .rounded import LARGEST, UNIT, inflated, product_down, product_up, sum_down, sum_error, sum_up
 from .slots import box_blame, form_at, project, row_of
 from .stages import are_defined, box_to_symbols, radius_of, run_stage
@@ -233,8 +234,8 @@ def flow(tape: Tape, memory: Memory, watching: bool) -> bool:
     if not linearise(tape, memory):
         return False
     set_scaled(memory.velocity, 1.0, memory.rate, memory.row_width)
-    level, position, boxed = memory.options.fineness, 0, 0
-    longest, has_jumped = tape.dt / (1 << level), False
+    level, position, boxed = memory.counts.pace, 0, 0
+    longest, has_jumped = tape.dt / (1 << memory.options.fineness), False
     while position < PERIOD and not memory.stop[0]:
         ticks, h = PERIOD >> level, tape.dt / (1 << level)
         for row in range(tape.flowing):
@@ -251,8 +252,12 @@ def flow(tape: Tape, memory: Memory, watching: bool) -> bool:
                 return False
             set_scaled(memory.velocity, 1.0, memory.rate, memory.row_width)
             continue
-        memory.counts.fault, memory.counts.deepest = Fault.NONE.value, max(memory.counts.deepest, level)
-        memory.counts.steps += 1
+        roughness = roughness_of(tape, memory) if plain else math.nan
+        if is_too_coarse(memory, level, roughness):
+            set_tube(tape, memory, h, False)
+            level = memory.counts.pace = level + 1
+            continue
+        memory.counts.fault = Fault.NONE.value
         _record_tube(memory, position, ticks)
         if plain:
             _bound_remainder(tape, memory, h, _sum_series(tape, memory, h))
@@ -266,6 +271,7 @@ def flow(tape: Tape, memory: Memory, watching: bool) -> bool:
         set_tube(tape, memory, h, False)
         # A long step blurs the fast response to a jump, of a held input or of a switch.
         may_blur = (not plain and position < 8 * ticks) or (has_jumped and h * damping(tape, memory) > _SHARP)
+        may_blur = may_blur or level < memory.options.fineness
         if watching and may_blur and level < _FINEST_GRADE and _is_in_doubt(tape, memory):
             forget_guesses(memory)
             level += 1
@@ -274,16 +280,17 @@ def flow(tape: Tape, memory: Memory, watching: bool) -> bool:
             _bound_watched(tape, memory, memory.start_lows, memory.start_highs)
         _advance(tape, memory, h)
         position, boxed = position + ticks, boxed + 1
+        shortened = level > memory.counts.pace
+        note_step(memory, level, roughness)
         if watching:
             _watch_step(tape, memory, memory.counts.step + position / PERIOD, ticks / PERIOD)
             if is_settled(memory):
                 return True
         if has_faces:
             box_loose_rows(tape, memory)
-        shortened = level > memory.options.fineness
         if position < PERIOD and (position % (PERIOD // _SYMBOLS_A_PERIOD) == 0 or boxed >= (4 if shortened else 16)):
             box_to_symbols(memory)
             boxed = 0
-        if shortened and position % (8 * ticks) == 0:
+        if level > memory.counts.pace and position % ((8 if shortened else 2) * ticks) == 0:
             level -= 1
     return True

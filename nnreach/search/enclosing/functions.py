@@ -122,7 +122,7 @@ def _meets_pole(function: Any, low: float, high: float) -> bool:
 
 @inlined
 def has_closed_form(code: int, low: float, high: float) -> bool:
-    return (code == TANH or code == SIGMOID) and high - low > _TANH_NARROWEST and max(-low, high) < _TANH_TAIL
+    return code in (TANH, SIGMOID) and high - low > _TANH_NARROWEST and max(-low, high) < _TANH_TAIL
 
 
 @inlined
@@ -158,7 +158,7 @@ def _enclose_square(low: float, high: float) -> tuple[float, float, float, float
 
 @inlined
 def enclose_relu(low: Any, high: Any) -> tuple[Any, Any, Any, Any, Any]:
-    """As `enclose`, for floats or vectors. Around the kink, relu is on its chord at the ends and furthest below at 0."""
+    """As `enclose`, for floats or vectors. Around the kink, relu is on its chord at the ends and lowest at 0."""
     under, least, most = max(-low, 0.0), max(low, 0.0), max(high, 0.0)
     slope = where(under > 0, most / (most + under), 1.0)
     sag = slope * under / 2

@@ -17,6 +17,8 @@ from .. import clock
 from ..scheduler import Slice
 from .cells import MOST_FINENESS, MOST_SYMBOLS, Cell, Diagnosis, Lessons, remedied
 from .memory import BUCKETS, MINOR, TIME_BLAME, Memory, new_memory
+from .pace import LEAST_PACED
+from .precedents import Precedents
 from .run import run_cell
 from .statuses import Fault, Manner, Status
 from .tape import Tape, TapeWriter
@@ -26,6 +28,9 @@ _FINEST = 20  # a point's flow may take 2^20 steps a period, which is what stiff
 _HASTY_DEPTH, _EAGER_SPLITS = 40, 32
 _SPARE_STEPS = 10  # for a checker, whose enclosures are not quite the same
 _IDLE = 1 / 64  # of a factor's blame
+_FEWEST_SHARES, _MOST_SHARES = 16, 128  # the steps among which a cell's symbols are shared out to the commands
+_DEAR = 1 / 3  # of the horizon: a cell that fails sooner is cheap to try
+_SHALLOW = 4  # depths at which a box is not yet worth a slab
 _THINNEST = 2.0**-44  # of the initial set's width
 _STUCK, _FRUITLESS_PROBES = (Status.UNDEFINED, Status.NO_FLOW), 2
 
@@ -92,6 +97,12 @@ def _aimed(memory: Memory, targets: Targets) -> Memory:
     return memory._replace(node_count=len(targets.nodes), nodes=np.require(targets.nodes, None, ["C", "W", "A"]))
 
 
+def _state_of(memory: Memory) -> tuple[Array, Array]:
+    rows, columns = memory.counts.rows, memory.counts.columns
+    generators = memory.generators[: rows * memory.stride].reshape(rows, -1)[:, :columns]
+    return generators[:, : memory.factors], np.abs(generators).sum(axis=1) + memory.box[:rows]
+
+
 class EnclosingJob:
     """The cells of one convex set of factors: a box, within ``rows @ factors <= sides``."""
 
@@ -104,13 +115,14 @@ class EnclosingJob:
     ) -> None:
         self.writer, self.tape, self.rows, self.sides = writer, tape, rows, sides
         self.draws, self.question, self.factors = draws, question, box.shape[1]
+        self.precedents = Precedents()
         self.roots = [Cell(box[0], box[1], min(32 + 6 * writer.rows, MOST_SYMBOLS))]
         self._thinnest = np.maximum(_THINNEST * (box[1] - box[0]), 4 * np.spacing(np.abs(box).max(axis=0, initial=0)))
 
     def varied(self, **changes: Any) -> EnclosingJob:
         """The same tape with another ``question``, other ``draws`` or other ``targets``."""
         job = copy.copy(self)
-        vars(job).update(changes)
+        vars(job).update(changes, precedents=Precedents())
         return job
 
     def prepare(self) -> None:
@@ -127,6 +139,7 @@ class EnclosingJob:
         forced = np.zeros((self.question.last + 1) * self.tape.switches, np.uint8)
         centres, generators, limits = centres.flatten(), generators.flatten(), limits.flatten()
         memory = memory._replace(forced=forced, draw_centres=centres, draw_generators=generators, draw_limits=limits)
+        memory = memory._replace(steps_taken=np.zeros(self.question.last + 1, np.int64))
         return memory if self.targets is None else _aimed(memory, self.targets)
 
     def _manner_of_proof(self, cell: Cell) -> Manner:
@@ -137,8 +150,15 @@ class EnclosingJob:
         return Manner.EAGER if len(cell.cases) % _EAGER_SPLITS and not self.draws.generators.size else Manner.HASTY
 
     def examine(self, memory: Memory, cell: Cell, proving: bool) -> Status:
-        memory.lower[: self.factors], memory.upper[: self.factors] = cell.lower, cell.upper
+        memory.lower[: self.factors], memory.upper[: self.factors] = cell.ends
         options = memory.options
+        options.slab_axis = -1 if cell.slab is None else cell.slab.axis
+        if cell.slab is not None:
+            memory.slab_slopes[: self.factors] = cell.slab.slopes
+            memory.slab_limits[:2] = cell.lower[cell.slab.axis], cell.upper[cell.slab.axis]
+        is_paced = cell.fineness >= LEAST_PACED and not options.recorded and not self.question.once
+        memory.results.usual_roughness = cell.roughness if is_paced else 0.0
+        options.unmerged = cell.symbols // min(max(self.question.last, _FEWEST_SHARES), _MOST_SHARES)
         options.manner = (self._manner_of_proof(cell) if proving else Manner.TRACE).value
         options.fineness, options.finest, options.symbols = cell.fineness, cell.finest, cell.symbols
         options.last, options.rank = min(cell.steps or self.question.last, self.question.last), cell.rank
@@ -193,38 +213,50 @@ class EnclosingJob:
         return status, memory, Trace(lows, highs, shapes[:, :, :used].copy() if zonotopes else None)
 
     def restricted(self, cell: Cell) -> Cell | None:
-        """The cell narrowed to the rows, or None where it is outside them."""
-        if not len(self.sides):
+        """The cell narrowed to the rows and to its slab, or None where it is outside them."""
+        rows, sides = self.rows, self.sides
+        if (slab := cell.slab) is not None:
+            rows, sides = np.vstack([rows, slab.normal, -slab.normal]), np.append(sides, [slab.high, -slab.low])
+        if not len(sides):
             return cell
-        least = np.minimum(self.rows * cell.lower, self.rows * cell.upper)
-        sizes = np.abs(self.rows) @ np.maximum(np.abs(cell.lower), np.abs(cell.upper)) + np.abs(self.sides)
-        room = (self.sides - least.sum(axis=1) + tolerances.CANCELLATION * self.factors * sizes)[:, None]
+        least = np.minimum(rows * cell.lower, rows * cell.upper)
+        sizes = np.abs(rows) @ np.maximum(np.abs(cell.lower), np.abs(cell.upper)) + np.abs(sides)
+        room = (sides - least.sum(axis=1) + tolerances.CANCELLATION * self.factors * sizes)[:, None]
         if np.any(room < 0):
             return None
         with np.errstate(divide="ignore", invalid="ignore"):
-            reach = room / np.abs(self.rows)
-        upper = np.minimum(cell.upper, np.where(self.rows > 0, cell.lower + reach, np.inf).min(axis=0))
-        lower = np.maximum(cell.lower, np.where(self.rows < 0, cell.upper - reach, -np.inf).max(axis=0))
+            reach = room / np.abs(rows)
+        upper = np.minimum(cell.upper, np.where(rows > 0, cell.lower + reach, np.inf).min(axis=0))
+        lower = np.maximum(cell.lower, np.where(rows < 0, cell.upper - reach, -np.inf).max(axis=0))
         return None if np.any(lower > upper) else replace(cell, lower=lower, upper=upper)
 
     def as_proved(self, memory: Memory, cell: Cell) -> Cell:
         """The cell that was just examined, with the fineness that its flow took on average, and steps to spare."""
+        cell = replace(cell, schedule=()) if cell.schedule else cell
         if cell.steps is not None:
             cell = replace(cell, steps=min(3 * int(memory.counts.step) // 2 + _SPARE_STEPS, self.question.last))
+        if memory.results.usual_roughness > 0 and memory.counts.step == self.question.last:
+            taken = memory.steps_taken[: self.question.last]
+            return replace(cell, schedule=tuple(np.ceil(np.log2(np.maximum(0.75 * taken, 1))).astype(int).tolist()))
         usual = math.floor(math.log2(max(memory.counts.steps / max(memory.counts.step, 1), 1)) + 0.5)
         return replace(cell, fineness=max(cell.fineness, usual) if self.tape.flowing else 0)
 
     def narrowed(self, memory: Memory, cell: Cell) -> Cell:
-        return replace(cell, lower=memory.lower[: self.factors].copy(), upper=memory.upper[: self.factors].copy())
+        return cell.with_ends(memory.lower[: self.factors].copy(), memory.upper[: self.factors].copy())
 
-    def divided(self, memory: Memory, cell: Cell) -> list[Cell]:
-        """What takes the place of a cell that is too loose, with the most suspect last; nothing where nothing helps."""
+    def divided(self, memory: Memory, cell: Cell, freely: bool = False) -> list[Cell]:
+        """What takes the place of a cell that is too loose, with the most suspect last; nothing where nothing helps.
+
+        Only ``freely`` may that be slabs, or have paced steps.
+        """
         cell = self.narrowed(memory, cell)
         if memory.options.recorded:  # a trace has no headway by which to judge a remedy
             cell = replace(cell, lessons=Lessons())
-        return remedied(cell, self._diagnosis(memory, cell))
+        if freely and self.tape.flowing:
+            cell = replace(cell, roughness=memory.results.roughness / (memory.counts.step + 1))
+        return remedied(cell, self._diagnosis(memory, cell, freely))
 
-    def _diagnosis(self, memory: Memory, cell: Cell) -> Diagnosis:
+    def _diagnosis(self, memory: Memory, cell: Cell, freely: bool) -> Diagnosis:
         factors, results, counts, blame = self.factors, memory.results, memory.counts, memory.blame
         has_failed = bool(results.lower <= 0 and results.linear_slack > -math.inf)
         has_options = self.question.once or self.question.avoids or self.tape.member_count > 1
@@ -233,7 +265,7 @@ class EnclosingJob:
             # The row that came nearest may never be met, and what keeps the others from it is the state's width.
             blame = memory.state_blame
         blame = np.nan_to_num(blame[: factors + 3], posinf=1e300)
-        widths = (cell.upper - cell.lower) / self._thinnest
+        widths = np.subtract(*cell.ends[::-1]) / self._thinnest
         scores = np.where(widths > 1, blame[:factors] if blame[:factors].any() else 1e-300 * widths, 0)
         time, switch, boxing = blame[factors:].tolist()
         is_idle = time < _IDLE * scores.max(initial=0) and 0 < memory.state_blame[factors + TIME_BLAME] < _IDLE / 4
@@ -249,6 +281,7 @@ class EnclosingJob:
             key=int(counts.pending) % MINOR - 1,
             widths=widths,
             corner=memory.corner,
+            state=_state_of(memory) if freely and cell.depth >= _SHALLOW else None,
         )
 
     def retried(self, memory: Memory, cell: Cell, status: Status) -> list[Cell]:
@@ -282,6 +315,9 @@ class EnclosingJob:
         found = Found(math.inf, [], [], None, [])
         while cells and memory.counts.work <= budget and not (found.suspects or found.failures):
             cell = self.restricted(cells.pop())
+            if cell is not None and cell.depth < deepest and (halves := self.precedents.forestalled(cell)):
+                cells += halves
+                continue
             status = Status.EMPTY if cell is None else self._attempt(memory, cell)
             memory.counts.work += 50_000  # the way through Python
             if cell is None or status == Status.EMPTY:
@@ -289,6 +325,7 @@ class EnclosingJob:
             if status == Status.FINISHED:
                 found = found._replace(margin=min(found.margin, memory.results.lower))
                 found.proved.append(self.as_proved(memory, cell))
+                self.precedents.after_proof(cell)
             elif status == Status.NARROWED:
                 cells.append(self.narrowed(memory, cell))
             elif status == Status.STOPPED:
@@ -298,6 +335,8 @@ class EnclosingJob:
                 failure = Failure.of(cell, status, memory)
                 following, failure = self._after_failure(memory, point_memory, failure, found.suspects)
                 found = found._replace(last_open=failure)
+                if failure.step > _DEAR * self.question.last:
+                    following = self.precedents.after_failure(cell, following)
                 if following and (cell.depth < deepest or memory.stop[0]):
                     cells += following
                 else:
@@ -310,18 +349,19 @@ class EnclosingJob:
     ) -> tuple[list[Cell], Failure]:
         """Try the worst-looking point of a cell where that may tell more, and divide the cell."""
         cell, status = failure.cell, failure.status
-        following = self.divided(memory, cell)
+        following = self.divided(memory, cell, freely=True)
         if status == Status.BLOWN_UP and not following:
             return [replace(cell, patient=True)], failure
         looks_real = status == Status.FAILED and memory.results.linear_slack < 0
         is_sure = looks_real and (memory.results.upper < 0 or not self.factors) and not self.question.once
+        is_stuck = status == Status.NO_FLOW and failure.step <= max(cell.lessons.best.step, 0)
         if is_sure or (looks_real and len(following) != 1 and cell.depth % 3 == 0):
             lean = np.sign(memory.corner[: self.factors])
-        elif status == Status.NO_FLOW or not following or (len(following) > 1 and cell.depth % 16 == 15):
+        elif is_stuck or not following or (len(following) > 1 and cell.depth % 16 == 15):
             lean = np.zeros(self.factors)
         else:
             return following, failure
-        point = np.where(lean > 0, cell.upper, np.where(lean < 0, cell.lower, cell.lower / 2 + cell.upper / 2))
+        point = cell.point(lean)
         probe = point_memory()
         probe.counts.work = 0
         at_point = self._probed(probe, point, failure)
@@ -339,7 +379,9 @@ class EnclosingJob:
 
     def _probed(self, probe: Memory, point: Array, failure: Failure) -> Status:
         """Trace one point of a cell. Where it is stuck as the cell is, add effort while that takes it further."""
-        single = replace(self.point(point, failure.cell.fineness), symbols=failure.cell.symbols)
+        single = replace(
+            self.point(point, failure.cell.fineness), symbols=failure.cell.symbols, roughness=failure.cell.roughness
+        )
         if failure.status == Status.NO_FLOW:  # all that matters is whether it gets through that step
             single = replace(single, steps=failure.step + 1)
         steps = [-1] * _FRUITLESS_PROBES
@@ -350,5 +392,5 @@ class EnclosingJob:
             fineness, symbols = min(single.fineness + 2, MOST_FINENESS), min(2 * single.symbols, MOST_SYMBOLS)
             if (fineness, symbols) == (single.fineness, single.symbols):
                 break
-            single = replace(single, fineness=fineness, symbols=symbols)
+            single = replace(single, fineness=fineness, symbols=symbols, roughness=0.0)
         return status

@@ -39,16 +39,18 @@ MINOR = 2**48
 # ``first_earlier`` on. Its own symbols are the last ``named`` columns.
 COUNTS = record(
     "rows columns local used step pending fault origin excluded deepest steps jumps steep work products "
-    "kept terms first_term row_terms earlier first_earlier named"
+    "kept terms first_term row_terms earlier first_earlier named pace"
 )
 # A Question, a Manner, and the effort: a period has at least 2^fineness flow steps and at most 2^finest.
 # An arrival counts from the step ``earliest`` on, in cells below the ``rank``.
 # With ``keeps`` the watched slots are not tested: their bounds are kept, and the one that is ``blamed``, if any, is.
+# ``slab_axis`` is -1 for a box. The commands may have so many ``unmerged`` symbols a step, with their own.
 OPTIONS = record(
-    "first last once avoids manner fineness finest symbols draw_stride draw_symbols recorded earliest rank keeps blamed"
+    "first last once avoids manner fineness finest symbols draw_stride draw_symbols recorded earliest rank "
+    "keeps blamed slab_axis unmerged"
 )
 # Bounds on the requirement's slack, the time of the upper one, and the slack without the symbols.
-RESULTS = record("", "lower upper time linear_slack")
+RESULTS = record("", "lower upper time linear_slack roughness usual_roughness")
 # A slot's value is ``centre``, plus its form, plus ``gap`` times its ``symbol``, plus up to ``error``.
 # ``size`` bounds the form and the gap, and ``low`` and ``high`` the whole. The last three integers are as in COUNTS.
 SLOT = record("offset width symbol pending fault origin", "centre size gap error low high")
@@ -75,6 +77,8 @@ class Memory(NamedTuple):
     origin: Floats  # its centre and its radius at the start
     reach: Floats
     corner: Floats  # where the slack looks least
+    slab_slopes: Floats
+    slab_limits: Floats  # (2): the ends of the factor for which the slab stands
     # The state.
     centre: Floats
     box: Floats
@@ -103,6 +107,7 @@ class Memory(NamedTuple):
     extent: Floats  # by local column: how large it gets
     is_symbol: Floats  # by local column
     users: Floats  # by local column: how many rows of the next state have it
+    obliqueness: Floats  # by local column: what merging the symbol would lose
     projection: Floats  # (TILE, stride): a slot, or some neurons, in the state's symbols
     used_rows: Integers  # the rows that it has
     # A dense layer. Each list has only the sources that count for it; a place is where a source's weights are.
@@ -194,6 +199,7 @@ class Memory(NamedTuple):
     waiting_nodes: Integers
     # For the caller to fill in.
     forced: Bytes = np.zeros(0, np.uint8)  # (steps + 1, switches): 1 or 2 where the cell takes a switch as off or on
+    steps_taken: Integers = np.zeros(0, np.int64)  # (steps + 1): of the flow, in each period
     draw_centres: Floats = np.zeros(0)  # (steps + 1 or 1, draws)
     draw_generators: Floats = np.zeros(0)  # (draws, options.draw_symbols)
     draw_limits: Floats = np.zeros(0)  # (draws, 2)
@@ -229,7 +235,7 @@ def new_memory(writer: TapeWriter, factors: int, most_symbols: int, draw_symbols
             block = make((len(listed), size), dtype)
         fields.update(zip(listed, block, strict=False))
 
-    allocate(np.zeros, factors + 1, "lower upper origin reach corner")
+    allocate(np.zeros, factors + 2, "lower upper origin reach corner slab_slopes slab_limits")
     allocate(np.zeros, row_width, "centre box low high next_box least_seen most_seen units boxed_reach")
     allocate(np.empty, rows * stride, "generators next_generators boxed")
     allocate(np.zeros, blame_width, "blame state_blame slot_blame comparison_blame rest_blame is_factor boxed_blame")
@@ -239,7 +245,7 @@ def new_memory(writer: TapeWriter, factors: int, most_symbols: int, draw_symbols
     allocate(np.empty, writer.slots + 1, "slots", SLOT)
     allocate(np.empty, row_width**2 + (2 * writer.slots + 2 * LANES) * most_local, "forms")
     allocate(np.ones, most_local, "extent is_symbol")
-    allocate(np.empty, stride, "users lengths along_axis")
+    allocate(np.empty, stride, "users lengths along_axis obliqueness")
     allocate(np.empty, TILE * stride, "projection")
     allocate(np.empty, row_width, "used_rows", np.int64)
     allocate(np.empty, sources, "on_centres on_errors on_gaps earlier_gaps")

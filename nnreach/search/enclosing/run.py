@@ -12,7 +12,7 @@ from .arrival import has_arrived
 from .flow import flow
 from .memory import BUCKETS, MINOR, Memory
 from .reduction import set_columns
-from .rounded import UNIT, sum_down, sum_up
+from .rounded import UNIT, inflated, sum_down, sum_up
 from .slots import row_of
 from .stages import are_defined, commit, radius_of, run_stage
 from .statuses import Fault, Manner, Status
@@ -24,11 +24,24 @@ _WORTH_RESTARTING = 0.6  # of a factor's width, that is left after the cuts
 
 
 @kernel
+def _slant(memory: Memory, axis: int) -> None:
+    """Turn the row of a slab's coordinate into that of its factor."""
+    magnitude = abs(memory.centre[axis])
+    for factor in range(memory.factors):
+        slope = memory.slab_slopes[factor]
+        memory.centre[axis] += slope * memory.origin[factor]
+        row_of(memory, axis)[factor] += slope * memory.reach[factor]
+        magnitude += abs(slope) * (abs(memory.origin[factor]) + memory.reach[factor])
+    memory.box[axis] = inflated(2 * (memory.factors + 2) * UNIT * magnitude, memory.factors)
+    memory.low[axis], memory.high[axis] = memory.slab_limits[0], memory.slab_limits[1]
+
+
+@kernel
 def _start(memory: Memory) -> None:
     """The state is the cell itself."""
     factors, counts = memory.factors, memory.counts
     counts.step = counts.pending = counts.deepest = counts.steps = counts.excluded = 0
-    counts.rows, counts.fault = factors, Fault.NONE.value
+    counts.rows, counts.fault, counts.pace = factors, Fault.NONE.value, memory.options.fineness
     for row in range(factors):
         low, high = memory.lower[row], memory.upper[row]
         memory.centre[row] = memory.origin[row] = min(max(low / 2 + high / 2, low), high)
@@ -36,13 +49,15 @@ def _start(memory: Memory) -> None:
         memory.box[row], memory.low[row], memory.high[row], memory.corner[row] = 0.0, low, high, 0.0
         clear(row_of(memory, row), padded(factors + 1))
         row_of(memory, row)[row] = memory.reach[row]
+    if memory.options.slab_axis >= 0:
+        _slant(memory, memory.options.slab_axis)
     set_columns(memory, factors + 1)
     clear(memory.blame, memory.blame_width)
     clear(memory.state_blame, memory.blame_width)
     forget_guesses(memory)
     clear(memory.box_blame, memory.row_width * memory.blame_width)
     memory.results.lower = memory.results.upper = -math.inf if memory.options.once else math.inf
-    memory.results.linear_slack = -math.inf
+    memory.results.linear_slack, memory.results.roughness = -math.inf, 0.0
 
 
 @kernel
@@ -134,7 +149,7 @@ def run_cell(tape: Tape, memory: Memory) -> Status:
     is_hasty = memory.options.manner == Manner.HASTY.value or memory.options.manner == Manner.EAGER.value
     must_arrive = memory.zones > 0 and is_proving(memory)
     for step in range(memory.options.last + 1):
-        memory.counts.step = step
+        memory.counts.step, memory.steps_taken[step] = step, 0
         _record(memory)
         if must_arrive and step >= memory.options.earliest and has_arrived(memory):
             return Status.FINISHED

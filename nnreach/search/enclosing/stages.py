@@ -14,7 +14,8 @@ from . import tape as kinds
 from .activations import activation, widen_layer
 from .affine import dense, linear, widen
 from .memory import SWITCH_BLAME, Memory
-from .nonlinear import merge, product, select, switch, unary
+from .merging import merge
+from .nonlinear import product, select, switch, unary
 from .reduction import reduce_symbols, set_columns, weigh_symbols
 from .rounded import TINY, UNIT, inflated, sum_up
 from .rounding import rounding

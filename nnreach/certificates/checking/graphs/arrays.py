@@ -94,5 +94,7 @@ class Set:
         return np.array(lower), np.array(upper)
 
     def points(self, arithmetic: Arithmetic, lower: Array, upper: Array) -> Form:
-        values = arithmetic.anywhere_in(lower, upper)
+        return self.image_of(arithmetic, arithmetic.anywhere_in(lower, upper))
+
+    def image_of(self, arithmetic: Arithmetic, values: Form) -> Form:
         return values if self.image is None else arithmetic.affine(values, self.image)

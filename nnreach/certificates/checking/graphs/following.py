@@ -17,12 +17,14 @@ from .elementary import Array
 from .forms import Arithmetic, Form, Map, joined
 from .formulas import Signs
 from .graphs import Cases, Evaluation
+from .slabs import Slab, anywhere_in
 from .states import State
 from .stepping import Progress, stepped
 from .zones import Box, Zone
 
 MOST_FLOW_STEPS, _MOST_HALVINGS = 2**20, 10
 _BATCH_NUMBERS = 2**21
+_FEWEST_SHARES, _MOST_SHARES = 16, 128  # the steps among which the symbols are shared out to merged values
 _LOOKS = 16  # at a formula on the way, so that a cell that has settled it is not followed further
 _SUM = Map(np.ones((1, 2)), np.zeros(1))
 
@@ -30,16 +32,18 @@ _SUM = Map(np.ones((1, 2)), np.zeros(1))
 class Cell(NamedTuple):
     """A box of the start's values and the parameters; what it assumes, as (step, node, entry, ±1); and its effort.
 
+    It is only the ``slab`` of that box, if it has one. Its ``fineness`` is for all periods, or for each.
     With ``steps`` it must do its duty by that step. It may arrive in the ranked boxes below its ``rank``.
     """
 
     lower: Array
     upper: Array
     cases: tuple[tuple[int, int, int, int], ...]
-    fineness: int
+    fineness: int | tuple[int, ...]
     symbols: int
     steps: int | None = None
     rank: int = 0
+    slab: Slab | None = None
 
 
 class Duty(NamedTuple):
@@ -123,23 +127,26 @@ class _Batch:
 
     def _start(self) -> State:
         start = self.duty.start
-        lower, upper = np.array([cell.lower for cell in self.cells]), np.array([cell.upper for cell in self.cells])
+        boxes = [cell.slab.hull(cell.lower, cell.upper) if cell.slab else cell[:2] for cell in self.cells]
+        lower, upper = np.array(boxes).transpose(1, 0, 2)
         none = lower[:, :0]
         arithmetic = Arithmetic(State(none, none[:, :, None], none, none, none))
         if isinstance(start, Zone):
             form, outside = start.points(arithmetic, lower, upper), np.zeros(len(lower), bool)
         else:
-            form, outside = self._first_states(start, arithmetic, lower, upper), start.excludes(lower, upper)
+            values = anywhere_in(arithmetic, lower, upper, [cell.slab for cell in self.cells])
+            form = self._first_states(start, arithmetic, values)
+            outside = start.excludes(lower, upper) | (lower > upper).any(axis=1)
         if self.duty.is_summed:  # the sum so far is the state's last row
             form = joined([form, arithmetic.anywhere_in(*np.zeros((2, len(lower), 1)))])
         state = State(form.centre, form.terms.transpose(1, 2, 0), form.error, form.low, form.high)
         return self._settle(state, outside, form.defined)
 
-    def _first_states(self, start: Set, arithmetic: Arithmetic, lower: Array, upper: Array) -> Form:
+    def _first_states(self, start: Set, arithmetic: Arithmetic, values: Form) -> Form:
         system, count = self.duty.system, len(start.lower)
-        rest = np.tile(system.rest[: system.states - start.dim], (len(lower), 1))
-        first = start.points(arithmetic, lower[:, :count], upper[:, :count])
-        others = arithmetic.anywhere_in(rest, rest), arithmetic.anywhere_in(lower[:, count:], upper[:, count:])
+        rest = np.tile(system.rest[: system.states - start.dim], (len(self.cells), 1))
+        first = start.image_of(arithmetic, values.part(slice(count)))
+        others = arithmetic.anywhere_in(rest, rest), values.part(slice(count, None))
         if system.coupling is not None and start.dim < system.states:
             return joined([first, arithmetic.affine(joined([first, others[1]]), system.coupling), others[1]])
         return joined([first, *others])
@@ -179,13 +186,14 @@ class _Batch:
 
     def _followed(self, signs: Signs | None) -> Array:
         duty, requirement, state = self.duty, self.duty.requirement, self._start()
+        unmerged = self.cells[0].symbols // min(max(duty.last, _FEWEST_SHARES), _MOST_SHARES)
         for step in range(duty.last + 1):
             self.on_step()
             if duty.targets is not None and len(self.open):
                 state = self._arrived(duty.targets, state, step)
             if not len(self.open):
                 break
-            found = requirement.sample.evaluate(state, list(self._draws(step)), self._assumed(step))
+            found = requirement.sample.evaluate(state, list(self._draws(step)), self._assumed(step), unmerged)
             watching, ending = duty.is_watched(step), step >= self.lasts[self.open]
             if duty.is_summed:
                 found, watching = _with_sum(found, watching), step == duty.last
@@ -236,7 +244,8 @@ class _Batch:
         return alive, alive & (duty.once and duty.is_met(*instants).any(axis=0))
 
     def _flowed(self, plant: Flow, state: State, step: int, watching: bool) -> State:
-        count, duty = 2 ** self.cells[0].fineness, self.duty
+        fineness, duty = self.cells[0].fineness, self.duty
+        count = 2 ** (fineness[step] if isinstance(fineness, tuple) else fineness)
         halvings = min((MOST_FLOW_STEPS // (max(duty.last, 1) * count)).bit_length() - 1, _MOST_HALVINGS)
         halvings = 0 if plant.is_plain else max(halvings, 0)
         guess, alive = self.guess or flow.linearised(plant.rates, state)[1], np.ones(len(self.open), bool)

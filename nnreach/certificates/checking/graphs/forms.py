@@ -10,7 +10,7 @@ import numpy as np
 
 from .elementary import FUNCTIONS, Array, Function
 from .lines import band
-from .states import HUGE, State, absolute_sums, is_coarse, slop, times, up
+from .states import HUGE, TINY, State, absolute_sums, is_coarse, slop, times, up
 
 FEW = 16  # entries; a value with more is a layer
 _NEGLIGIBLE = 1e-7  # of a value's width: a smaller gap is not worth a symbol
@@ -103,10 +103,13 @@ class Map:
 
 
 class Arithmetic:
-    """The operations on forms over one state. Each new symbol has one value in all of them."""
+    """The operations on forms over one state. Each new symbol has one value in all of them.
 
-    def __init__(self, state: State) -> None:
-        self.state, self.everywhere = state, np.ones(len(state.centre), bool)
+    Version 2 takes only ``plain`` products and merges, so that its proofs stay as they were.
+    """
+
+    def __init__(self, state: State, plain: bool = True) -> None:
+        self.state, self.is_plain, self.everywhere = state, plain, np.ones(len(state.centre), bool)
         self.rows = self.width = state.centre.shape[1]
         self.jumps = self.steep = ~self.everywhere  # the cells on which a jump is open, and a root is near 0
 
@@ -214,15 +217,33 @@ class Arithmetic:
         both, count = self.tight(joined([x, y])), x.centre.shape[1]
         x, y = both.part(slice(count)), both.part(slice(count, None))
         reach, ends = np.maximum(both.high - both.centre, both.centre - both.low), np.array([both.low, both.high])
-        gap = up(reach[:, :count] * reach[:, count:])
-        size = 2 * x.size * y.size + gap
+        gap, middle = up(reach[:, :count] * reach[:, count:]), np.zeros(1)
+        if not self.is_plain:
+            below, above = (np.fmin(gap, end) for end in self._product_of_distances(both))
+            gap, middle = up(above / 2 + below / 2), above / 2 - below / 2
+        size = 2 * x.size * y.size + gap + np.abs(middle)
         error = up(np.abs(y.centre) * x.error + np.abs(x.centre) * y.error + slop(size))
         left, right = ends[:, None, :, :count], ends[:, :, count:]
         corners, exact = left * right, (is_coarse(left) & is_coarse(right)) | (left == 0) | (right == 0)
         room = slop(np.abs(corners)) * ~exact
         low, high = (corners - room).min(axis=(0, 1)), (corners + room).max(axis=(0, 1))
         terms = y.centre * x.terms + x.centre * y.terms
-        return Form(terms, x.centre * y.centre, error, low, high, size, both.defined), gap
+        return Form(terms, x.centre * y.centre + middle, error, low, high, size, both.defined), gap
+
+    def _product_of_distances(self, both: Form) -> tuple[Array, Array]:
+        """How far the product of two values' distances from their centres can be below 0, and above.
+
+        In units of their radii it is ((x + y)² - (x - y)²) / 4, and symbols that both have cancel in one of those.
+        """
+        (slopes, rest), count = self.split(both), both.centre.shape[1] // 2
+        shares = slopes @ self.state.generators
+        terms = self.rows + shares.shape[2]
+        radii = up(absolute_sums(shares) + times(np.abs(slopes), self.state.loose) + rest, terms)
+        shares /= radii[:, :, None]
+        x, y, whole = shares[:, :count], shares[:, count:], radii[:, :count] * radii[:, count:]
+        unshared = 2 - absolute_sums(x) - absolute_sums(y) + slop(np.array(8.0), terms)
+        below, above = (up(whole * np.square(absolute_sums(pair) + unshared) / 4) for pair in (x - y, x + y))
+        return below, above
 
     def comparison(self, x: Form, assumed: Array) -> tuple[Form, Array]:
         """1 where x >= 0, else 0; ``assumed`` is 1 or -1 in a case. Also the cells that contradict their case."""
@@ -252,10 +273,21 @@ class Arithmetic:
         middle = (x.terms + y.terms) / 2, (x.centre + y.centre) / 2
         return Form(*middle, error, low, high, size / 2 + gap, x.defined & y.defined), gap
 
-    def merged(self, x: Form) -> Form:
-        """With one new symbol for each value, in place of all earlier ones."""
-        gaps = np.abs(x.terms[self.rows :]).sum(axis=0)
-        return self.named(Form(x.terms[: self.rows], *x[1:]), up(gaps, self.width) * (gaps != 0))
+    def merged(self, x: Form, most: int) -> Form:
+        """With one new symbol for each value, in place of all earlier ones.
+
+        Up to ``most`` in all, the symbols that the values share most are kept apart, under new names.
+        """
+        symbols, count = x.terms[self.rows :], x.centre.shape[1]
+        sizes, terms = np.abs(symbols), x.terms[: self.rows]
+        if not self.is_plain and 1 < count < most:
+            shares = sizes / (sizes.sum(axis=0) + TINY)
+            kept = np.argsort(shares.max(axis=2) - shares.sum(axis=2), axis=0, kind="stable")[: most - count, :, None]
+            terms = np.concatenate([Form(terms, *x[1:]).padded(self.width), np.take_along_axis(symbols, kept, axis=0)])
+            np.put_along_axis(sizes, kept, 0, axis=0)
+            self.width = len(terms)
+        gaps = sizes.sum(axis=0)
+        return self.named(Form(terms, *x[1:]), up(gaps, self.width) * (gaps != 0))
 
     def as_state(self, x: Form) -> State:
         slopes, symbols = x.terms[: self.rows].transpose(1, 2, 0), x.terms[self.rows :]

@@ -75,7 +75,7 @@ class Graph:
 
     def __init__(self, data: Any, sizes: list[int], context: Context, base: Graph | None = None) -> None:
         fields(data, "a graph", "nodes outputs slacks", "merge")
-        self.inputs = len(sizes)
+        self.inputs, self._is_plain = len(sizes), context.plain_steps
         self.sizes: list[int] = list(base.sizes if base else sizes)
         self.nodes: list[Node] = list(base.nodes if base else [])
         count = len(self.nodes) + len(items(data["nodes"], "nodes"))
@@ -181,9 +181,18 @@ class Graph:
             parameter = Map(matrix, np.concatenate(bias), parameter.exact, max(n.parameter.blur for n in nodes))
         return Operation(name, [operands], parameter, results)
 
-    def evaluate(self, state: State, draws: list[tuple[Set, Array, Array]], cases: Cases) -> Evaluation:
-        """``draws`` has each set with a box of its values. A graph without outputs or slacks gives the state there."""
-        arithmetic, contradicted, uses = Arithmetic(state), np.zeros(len(state.centre), bool), dict(self._uses)
+    def evaluate(
+        self, state: State, draws: list[tuple[Set, Array, Array]], cases: Cases, unmerged: int = 0
+    ) -> Evaluation:
+        """``draws`` has each set with a box of its values. A graph without outputs or slacks gives the state there.
+
+        A value that is merged may have so many ``unmerged`` symbols, with its own.
+        """
+        arithmetic, contradicted, uses = (
+            Arithmetic(state, self._is_plain),
+            np.zeros(len(state.centre), bool),
+            dict(self._uses),
+        )
         rows = arithmetic.rows_of_state().part(slice(self.sizes[0]))  # what a requirement holds besides comes last
         values = dict(enumerate([rows, *(source.points(arithmetic, *box) for source, *box in draws)]))
         unnamed: dict[int, Array] = {}
@@ -203,7 +212,7 @@ class Graph:
                     value = arithmetic.named(value, gaps)
             for number, entries in results.items():
                 result = value.part(entries) if len(results) > 1 else value
-                values[number] = arithmetic.merged(result) if number in self.merge else result
+                values[number] = arithmetic.merged(result, unmerged) if number in self.merge else result
             for index in itertools.chain(*indices):
                 uses[index] -= 1
                 if not uses[index] and self.sizes[index] > FEW:

@@ -25,13 +25,15 @@ from ....verification.requirement import logic_of, tested_regions
 from ...checking.graphs import following as checked
 from ...checking.graphs.arrays import Set
 from ...checking.graphs.following import Duty, proved
-from ...checking.graphs.trees import MOST_FINENESS, MOST_LEAVES
+from ...checking.graphs.slabs import Slab
+from ...checking.graphs.trees import MOST_FINENESS, MOST_LEAVES, sides_of_slab
 from ...checking.reading import MOST_DEPTH
 from .statement import Statement
 
 _ROUNDS, _BLAMING_ROUNDS = 12, 2  # after those, the checker lacks something that the search's blame does not show
 _CUT_ROOM = 0.02  # of what a cut leaves, so that the checker too finds the rest empty
 _LEAST_ROOM, _WORTH_CARVING = 1e-7, 0.3  # of the whole set's width, and of a cell's
+_NEIGHBOURS = 200
 _FEW = 24  # leaves, which cost the checker little more than one
 
 
@@ -40,9 +42,10 @@ class _Branch:
     cell: Cell
     node: dict[str, Any] = field(default_factory=dict)
     children: tuple[_Branch, ...] = ()
+    slab: Slab | None = None  # as the checker will work it out from the nodes above
 
     def become_leaf(self, cell: Cell) -> None:
-        self.cell, self.node = cell, {"fineness": cell.fineness, "symbols": cell.symbols}
+        self.cell, self.node = cell, {"fineness": cell.schedule or cell.fineness, "symbols": cell.symbols}
         if cell.steps is not None:
             self.node["steps"] = cell.steps
 
@@ -109,7 +112,9 @@ class Grower:
             leaves = stoppably(partial(self._searched, waiting), self._resources)
             self._resources.check_time()
             self._level(leaves)
-            passed = proved(self._duty, [self._for_checker(leaf) for leaf in leaves], self._resources.check_time)
+            passed = proved(
+                self._duty, [self._for_checker(leaf, leaf.node) for leaf in leaves], self._resources.check_time
+            )
             failed = [leaf for leaf, is_proved in zip(leaves, passed, strict=True) if not is_proved]
             count += len(leaves)
             if not failed:
@@ -122,7 +127,7 @@ class Grower:
 
     def _rebuilt(self, root: _Branch, cover: list[Cell]) -> list[_Branch]:
         """Halve the root as the search did. Returns the ends, with their nodes where they are cells of the cover."""
-        cover = [cell for cell in cover if not cell.cases and cell.lower.shape == root.cell.lower.shape]
+        cover = [cell for cell in cover if cell.is_box and cell.lower.shape == root.cell.lower.shape]
         lowers, uppers = np.array([cell.lower for cell in cover]), np.array([cell.upper for cell in cover])
         waiting, ends = [(root, np.arange(len(cover)))], []
         while waiting:
@@ -173,6 +178,8 @@ class Grower:
         ends = np.array([inside.lower - room, inside.upper + room])
         widths = np.where(cell.upper > cell.lower, cell.upper - cell.lower, np.inf)
         fractions = (ends - [cell.lower, cell.upper]) * [[1], [-1]] / widths
+        if cell.slab is not None:
+            fractions[:, cell.slab.axis] = 0
         if fractions.max(initial=0) <= least:
             return []
         side, axis = np.unravel_index(fractions.argmax(), fractions.shape)
@@ -180,32 +187,45 @@ class Grower:
 
     def _split(self, branch: _Branch, axis: int, at: float) -> list[_Branch]:
         branch.node = {"split": int(self._axes[axis]), "at": at}
-        branch.children = tuple(map(_Branch, branch.cell.halves(axis, at)))
+        branch.children = tuple(_Branch(half, slab=branch.slab) for half in branch.cell.halves(axis, at))
+        return list(branch.children)
+
+    def _halved(self, branch: _Branch, halves: list[Cell]) -> list[_Branch]:
+        """Into two cells that the search has made of it, in either order."""
+        below, above = sorted(halves, key=lambda half: half.ends[0].tolist())
+        axis = int(np.argmax(below.ends[1] != above.ends[1]))
+        if below.slab is None or below.slab.axis != axis:
+            return self._split(branch, axis, float(below.upper[axis]))
+        slopes = np.zeros(len(self._box[0]))
+        slopes[self._axes] = below.slab.slopes
+        branch.node = {"slab": int(self._axes[axis]), "slopes": slopes.tolist(), "at": float(below.slab.high)}
+        slabs = sides_of_slab(branch.node, self._for_checker(branch, {"fineness": 0, "symbols": 0}))
+        branch.children = _Branch(below, slab=slabs[1]), _Branch(above, slab=slabs[0])
         return list(branch.children)
 
     def _divided(self, branch: _Branch, memory: Any, status: Status) -> list[_Branch]:
         cell, factors = branch.cell, self._job.factors
-        memory.lower[:factors], memory.upper[:factors] = cell.lower, cell.upper  # a tree has no place for small cuts
-        following = self._job.divided(memory, cell)
+        memory.lower[:factors], memory.upper[:factors] = cell.ends  # a tree has no place for small cuts
+        following = self._job.divided(memory, cell, freely=isinstance(self._duty.start, Set) and not self._duty.endless)
         if not following and (status != Status.BLOWN_UP or cell.patient):
             raise CertificateError("no proof by enclosures was found")
         if len(following) < 2:
             branch.cell = following[0] if following else replace(cell, patient=True)
             return [branch]
         if following[0].cases == cell.cases:
-            axis = int(np.argmax(following[0].upper != following[1].upper))
-            return self._split(branch, axis, float(min(half.upper[axis] for half in following)))
+            return self._halved(branch, following)
         branch.node = {"case": list(self._case(*following[0].cases[-1])[:3])}
-        branch.children = tuple(map(_Branch, following))
+        branch.children = tuple(_Branch(side, slab=branch.slab) for side in following)
         return list(branch.children)
 
     def _refined(self, leaf: _Branch, harder: bool, round_: int) -> list[_Branch]:
         """Smaller cells, and if ``harder`` more effort, for a leaf that the search proves and the checker does not."""
-        cell, memory = replace(leaf.cell, **leaf.node), self._job.memory()
+        levelled = {key: value for key, value in leaf.node.items() if not isinstance(value, tuple)}
+        cell, memory = replace(leaf.cell, **levelled), self._job.memory()
         self._job.examine(memory, cell, proving=False)
         fineness = cell.fineness + 1 if harder and self._job.tape.flowing else cell.fineness
         symbols = min(3 * cell.symbols // 2 if harder else cell.symbols, MOST_SYMBOLS)
-        widths = (cell.upper - cell.lower) / np.where(self._widths > 0, self._widths, 1)
+        widths = np.subtract(*cell.ends[::-1]) / np.where(self._widths > 0, self._widths, 1)
         blame = np.nan_to_num(memory.blame[: self._job.factors]) if round_ < _BLAMING_ROUNDS else np.zeros(1)
         leaf.cell = replace(cell.with_fineness(min(fineness, MOST_FINENESS)), symbols=symbols)
         if cell.steps is not None:
@@ -214,15 +234,24 @@ class Grower:
             leaf.node = {}
             return [leaf]
         axis = int(np.argmax(blame * (widths > 0) + 1e-9 * (blame.sum() or 1) * widths))
-        return self._split(leaf, axis, float(cell.lower[axis] / 2 + cell.upper[axis] / 2))
+        return self._halved(leaf, leaf.cell.halved(axis))
 
     @staticmethod
     def _level(leaves: list[_Branch]) -> None:
-        """The checker takes leaves of one effort together, so a rare effort is raised to a common one."""
+        """The checker takes leaves of one effort together, so a rare effort is raised to a common one.
+
+        Leaves that have a fineness for each period share the largest with their neighbours in the tree.
+        """
+        paced = [leaf for leaf in leaves if not isinstance(leaf.node["fineness"], int)]
+        for first in range(0, len(paced), _NEIGHBOURS):
+            schedule = np.max([leaf.node["fineness"] for leaf in paced[first : first + _NEIGHBOURS]], axis=0)
+            for leaf in paced[first : first + _NEIGHBOURS]:
+                leaf.node["fineness"] = tuple(np.minimum(schedule, MOST_FINENESS).tolist())
         for key in ("fineness", "symbols"):
-            values, counts = np.unique([leaf.node[key] for leaf in leaves], return_counts=True)
-            common = np.append(values[counts > _FEW], values[-1])
-            for leaf in leaves:
+            plain = [leaf for leaf in leaves if isinstance(leaf.node[key], int)]
+            values, counts = np.unique([leaf.node[key] for leaf in plain], return_counts=True)
+            common = np.append(values[counts > _FEW], values[-1:])
+            for leaf in plain:
                 leaf.node[key] = int(common[np.searchsorted(common, leaf.node[key])])
 
     def _case(self, key: int, side: int) -> tuple[int, int, int, int]:
@@ -232,11 +261,16 @@ class Grower:
             raise CertificateError("a proof for all time and between the samples cannot split a switch")
         return step, number, entry, 2 * side - 3
 
-    def _for_checker(self, leaf: _Branch) -> checked.Cell:
+    def _for_checker(self, leaf: _Branch, effort: dict[str, Any]) -> checked.Cell:
         lower, upper = self._box[0].copy(), self._box[1].copy()
         lower[self._axes], upper[self._axes] = leaf.cell.lower, leaf.cell.upper
         return checked.Cell(
-            lower, upper, tuple(self._case(*case) for case in leaf.cell.cases), **leaf.node, rank=leaf.cell.rank
+            lower,
+            upper,
+            tuple(self._case(*case) for case in leaf.cell.cases),
+            **effort,
+            rank=leaf.cell.rank,
+            slab=leaf.slab,
         )
 
 
