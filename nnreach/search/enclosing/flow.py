@@ -206,14 +206,14 @@ def _watch_step(tape: Tape, memory: Memory, time: float, length: float) -> None:
 
 
 @kernel
-def _is_in_doubt(tape: Tape, memory: Memory) -> bool:
-    """Whether the watched slots, as enclosed on the tube, may break what is to be proved of every instant."""
+def _slack_on_tube(tape: Tape, memory: Memory) -> float:
+    """A lower bound from the watched slots' intervals. NaN unless a proof is about every instant."""
     stage = tape.stages[WATCH]
     for row in range(stage.watched):
         slot = memory.slots[tape.sources[stage.outputs + row]]
         memory.tested_lows[row], memory.tested_highs[row] = slot.low, slot.high
     least, _, _ = slack_bounds(tape, memory, memory.tested_lows, memory.tested_highs)
-    return is_proving(memory) and not memory.options.once and not is_met(memory, least)
+    return least if is_proving(memory) and not memory.options.once else math.nan
 
 
 @kernel
@@ -272,17 +272,19 @@ def flow(tape: Tape, memory: Memory, watching: bool) -> bool:
         # A long step blurs the fast response to a jump, of a held input or of a switch.
         may_blur = (not plain and position < 8 * ticks) or (has_jumped and h * damping(tape, memory) > _SHARP)
         may_blur = may_blur or level < memory.options.fineness
-        if watching and may_blur and level < _FINEST_GRADE and _is_in_doubt(tape, memory):
+        slack = _slack_on_tube(tape, memory) if watching else math.inf
+        if slack <= 0 and may_blur and level < _FINEST_GRADE and not is_met(memory, slack):
             forget_guesses(memory)
             level += 1
             continue
-        if watching:
+        looks_closer = watching and not slack >= memory.results.lower  # else an earlier instant was nearer to failing
+        if looks_closer:
             _bound_watched(tape, memory, memory.start_lows, memory.start_highs)
         _advance(tape, memory, h)
         position, boxed = position + ticks, boxed + 1
         shortened = level > memory.counts.pace
         note_step(memory, level, roughness)
-        if watching:
+        if looks_closer:
             _watch_step(tape, memory, memory.counts.step + position / PERIOD, ticks / PERIOD)
             if is_settled(memory):
                 return True

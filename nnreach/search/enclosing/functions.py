@@ -24,7 +24,7 @@ _FAR_PHASE = 1e7  # beyond this, the breaks of a periodic function are not known
 _INSIDE = 1e-300  # moves off a kink at zero, to take the derivative on one side
 TANH, SIGMOID = ELEMENTWISE.index(operations.TANH), ELEMENTWISE.index(operations.SIGMOID)
 RELU, _SQUARE = ELEMENTWISE.index(operations.RELU), ELEMENTWISE.index(operations.SQUARE)
-_TANH_ERROR = 2.0**-45  # so the closed form is not for narrow intervals or far tails
+_TANH_ERROR = 2.0**-45  # so the closed form is not for narrow intervals, nor for a tail that is read alone
 _TANH_NARROWEST, _TANH_TAIL = 1e-6, 8.0
 
 overload(operations.erfc)(lambda x: lambda x: math.erfc(x))
@@ -122,7 +122,7 @@ def _meets_pole(function: Any, low: float, high: float) -> bool:
 
 @inlined
 def has_closed_form(code: int, low: float, high: float) -> bool:
-    return code in (TANH, SIGMOID) and high - low > _TANH_NARROWEST and max(-low, high) < _TANH_TAIL
+    return code in (TANH, SIGMOID) and high - low > _TANH_NARROWEST
 
 
 @inlined
@@ -175,7 +175,7 @@ def enclose(
     """
     if code == _SQUARE and high - low < math.inf:
         return _enclose_square(low, high)
-    if has_closed_form(code, low, high):
+    if has_closed_form(code, low, high) and max(-low, high) < _TANH_TAIL:
         return enclose_s_curve(code, low, high)
     function = tape.functions[code]
     if not function.least <= low <= high <= function.most or _meets_pole(function, low, high):

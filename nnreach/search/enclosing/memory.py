@@ -237,7 +237,7 @@ def new_memory(writer: TapeWriter, factors: int, most_symbols: int, draw_symbols
 
     allocate(np.zeros, factors + 2, "lower upper origin reach corner slab_slopes slab_limits")
     allocate(np.zeros, row_width, "centre box low high next_box least_seen most_seen units boxed_reach")
-    allocate(np.empty, rows * stride, "generators next_generators boxed")
+    allocate(np.empty, (rows + TILE) * stride, "generators next_generators boxed")
     allocate(np.zeros, blame_width, "blame state_blame slot_blame comparison_blame rest_blame is_factor boxed_blame")
     allocate(np.empty, stride * blame_width, "symbol_blame")
     allocate(np.empty, most_local * blame_width, "local_blame")

@@ -15,7 +15,7 @@ from .rounded import TINY, inflated
 from .slots import begin, finish, form_at, has_fault, inherit, local_blame
 from .tape import Tape
 
-_REGAINED = 1 / 3  # of its obliqueness, about, when a symbol is kept apart
+_REGAINED = 1 / 2  # of its obliqueness, about, when a symbol is kept apart
 
 
 @inlined

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import LANES
-from ..lanes import absolute_sum, add_scaled, at, clear, kernel, load, padded, set_scaled, store
+from ..arrays import LANES, TILE
+from ..lanes import Pointer, absolute_sum, add_scaled, at, clear, kernel, load, padded, set_scaled, store
 from . import layers, slots
 from . import tape as kinds
 from .activations import activation, widen_layer
-from .affine import dense, linear, widen
+from .affine import dense, linear, multiply_tile, widen
 from .memory import SWITCH_BLAME, Memory
 from .merging import merge
 from .nonlinear import product, select, switch, unary
@@ -144,6 +144,25 @@ def box_to_symbols(memory: Memory) -> None:
 
 
 @kernel
+def _next_generators(memory: Memory, outputs: Pointer, count: int) -> None:
+    """Write so many slots in the state's symbols, a tile at a time."""
+    width, stride = padded(memory.counts.columns), memory.stride
+    for first in range(0, count, TILE):
+        used = np.int64(0)
+        for source in range(memory.counts.rows):
+            tile, is_used = at(memory.tile, TILE * used), False
+            for row in range(TILE):
+                slot = memory.slots[outputs[min(first + row, count - 1)]]
+                tile[row] = form_at(memory, slot)[source] if source < slot.width else 0.0
+                is_used |= tile[row] != 0
+            memory.pairs[2 * used], memory.pairs[2 * used + 1] = TILE * used, source * stride
+            used += is_used
+        targets = at(memory.next_generators, first * stride)
+        multiply_tile(memory.pairs, used, memory.tile, np.int64(1), memory.generators, targets, stride, width)
+        memory.counts.products += TILE * used * width
+
+
+@kernel
 def commit(tape: Tape, memory: Memory, number: int) -> bool:
     """Make a stage's outputs the state, unless one may be undefined."""
     stage, rows, count = tape.stages[number], memory.counts.rows, memory.counts.columns
@@ -151,18 +170,18 @@ def commit(tape: Tape, memory: Memory, number: int) -> bool:
         return False
     outputs, stride, blame_width = at(tape.sources, stage.outputs), memory.stride, memory.blame_width
     boxes, users, width, local = memory.next_box, memory.users, padded(count), padded(memory.counts.local)
+    _next_generators(memory, outputs, stage.carried)
     clear(users, local)
     for row in range(stage.carried):
-        slot, target = memory.slots[outputs[row]], at(memory.next_generators, row * stride)
+        slot = memory.slots[outputs[row]]
         form, box = form_at(memory, slot), slot.error
-        slots.combine_rows(memory, target, form, min(rows, slot.width))
         for source in range(min(rows, slot.width)):
             box += abs(form[source]) * memory.box[source]
         for column in range(rows, slot.width):
             users[column] += form[column] != 0
         users[slot.symbol] += slot.gap != 0
         boxes[row] = inflated(box + (outputs[row] >= rows) * (rows + 2) * UNIT * slot.size, rows)
-    memory.counts.work += stage.carried * (rows * width // 2 + local)
+    memory.counts.work += stage.carried * (rows * width // 8 + local)
     for column in range(rows, memory.counts.local):  # a symbol that only one row has joins that row's box
         for row in range(stage.carried if users[column] else 0):
             slot = memory.slots[outputs[row]]
