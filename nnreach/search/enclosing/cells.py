@@ -22,6 +22,8 @@ _EFFORT_ADVANTAGE = 2.0  # doubling the effort removes half of its blame, and ha
 _PAYING = 0.85  # of an error, that may be left after a remedy
 _DISTRUST, _RECOVERY = 1 / 16, 1.3  # of blame: after effort that did not pay, and with each split
 _LAVISH = 0.3  # of the blame of halving, below which steps of twice the length cost less than they save
+_SHALLOW = 4  # splits before a slab is tried, or tried again
+_SCATTERED = 0.4  # of the blame that was not the worst factor's, that a slab may leave to the others
 _FRUITLESS_SPLITS = 10  # after so many, every other split goes against the blame
 
 
@@ -44,6 +46,13 @@ class Trial(NamedTuple):
     headway: Headway
 
 
+class SlabTrial(NamedTuple):
+    """A cell's slab, and why it failed, before it was tried in another."""
+
+    slab: Slab | None
+    found: Diagnosis
+
+
 class Lessons(NamedTuple):
     """What has been learnt of a cell, and of those that it is a part of."""
 
@@ -52,6 +61,8 @@ class Lessons(NamedTuple):
     trust: tuple[float, float] = (1.0, 1.0)  # in the blame of the time step, and of boxing
     setbacks: int = 0  # times that shorter steps have not paid; perhaps they were not short enough
     trial: Trial | None = None
+    slab_trial: SlabTrial | None = None
+    slab_depth: int = _SHALLOW  # from which on a new slab may be tried
 
     @property
     def is_stalled(self) -> bool:
@@ -145,12 +156,14 @@ class Cell:
         return [self._part(cases=(*self.cases, (key, side))) for side in (1, 2)]
 
     def _part(self, **changes: Any) -> Cell:
-        return replace(self, depth=self.depth + 1, lessons=self.lessons._replace(trial=None), **changes)
+        return replace(
+            self, depth=self.depth + 1, lessons=self.lessons._replace(trial=None, slab_trial=None), **changes
+        )
 
 
 def _judged(cell: Cell, found: Diagnosis) -> Cell:
     """Take back effort that has brought the proof no further, and believe the blame that asked for it less."""
-    best, fruitless, (time, boxing), setbacks, trial = cell.lessons
+    best, fruitless, (time, boxing), setbacks, trial, _, slab_depth = cell.lessons
     if (now := Headway(found.step, found.deficit)).is_beyond(best):
         best, fruitless = now, 0
     if trial is not None and (found.factors.any() or found.key >= 0):
@@ -160,7 +173,7 @@ def _judged(cell: Cell, found: Diagnosis) -> Cell:
                 return cell  # the steps that matter were shorter already
             time, boxing = (time * _DISTRUST, boxing) if was_finer else (time, boxing * _DISTRUST)
             cell, setbacks = replace(cell, fineness=trial.fineness, symbols=trial.symbols), setbacks + was_finer
-    return replace(cell, lessons=Lessons(best, fruitless, (time, boxing), setbacks))
+    return replace(cell, lessons=Lessons(best, fruitless, (time, boxing), setbacks, slab_depth=slab_depth))
 
 
 def _on_trial(cell: Cell, found: Diagnosis, error: float) -> Cell:
@@ -176,16 +189,37 @@ def _before_split(cell: Cell) -> Cell:
 
 def _slab_for(cell: Cell, found: Diagnosis, axis: int) -> Slab | None:
     """One across the direction in which the runs part, if that is askew in the cell. A slab keeps its axis."""
+    if found.state is None:
+        return None
     slab = cell.slab or Slab(axis, np.zeros(len(cell.lower)), cell.lower[axis], cell.upper[axis])
-    if found.state is None or (slopes := slopes_along(*found.state, found.factors, slab.axis)) is None:
+    if (slopes := slopes_along(*found.state, found.factors, slab.axis)) is None:
         return None
     widths = np.subtract(*cell.ends[::-1])
     slopes *= widths[slab.axis] / np.where(widths > 0, widths, np.inf)
     return slab.turned(slab.slopes + slopes, cell.lower, cell.upper)
 
 
+def _halves(cell: Cell, found: Diagnosis, axis: int) -> list[Cell]:
+    halves = _before_split(cell).halved(axis)
+    return halves if found.corner[axis] > 0 else halves[::-1]
+
+
+def _after_slab_trial(cell: Cell, found: Diagnosis, tried: SlabTrial) -> list[Cell]:
+    """A slab is kept if it has gathered the factors' blame in its own coordinate, and came about as far."""
+    assert cell.slab is not None
+    before, axis = tried.found.factors, cell.slab.axis
+    cell = replace(cell, lessons=cell.lessons._replace(slab_trial=None))
+    elsewhere = _SCATTERED * (1 - before.max() / before.sum()) * found.factors.sum()
+    if found.step >= tried.found.step - 1 and found.factors.sum() - found.factors[axis] < elsewhere:
+        return _halves(cell, found, axis)
+    cell = replace(cell, slab=tried.slab, lessons=cell.lessons._replace(slab_depth=cell.depth + _SHALLOW))
+    return _halves(cell, tried.found, int(before.argmax()))
+
+
 def remedied(cell: Cell, found: Diagnosis) -> list[Cell]:
     """Its parts, with the most suspect last, or itself with more effort; nothing where nothing helps."""
+    if cell.lessons.slab_trial is not None:
+        return _after_slab_trial(cell, found, cell.lessons.slab_trial)
     cell = _judged(cell, found)
     if trial := cell.lessons.trial:
         on_trial = cell.lessons._replace(trial=trial._replace(deepest=trial.fineness))
@@ -203,11 +237,16 @@ def remedied(cell: Cell, found: Diagnosis) -> list[Cell]:
         return [replace(_on_trial(cell, found, found.boxing), symbols=min(2 * cell.symbols, MOST_SYMBOLS))]
     if not halving:
         return []
+    return _divided(cell, found, halving, is_contrary)
+
+
+def _divided(cell: Cell, found: Diagnosis, halving: float, is_contrary: bool) -> list[Cell]:
+    """Along a factor; or first the same cell in a slab, on trial."""
     is_lavish = cell.fineness > LEAST_PACED and found.time < _LAVISH * halving
     if is_lavish or (found.is_time_idle and cell.fineness > 0):
         cell = replace(cell, fineness=cell.fineness - 1)
     axis = int((found.widths * (found.factors > 0) if is_contrary else found.factors).argmax())
     if not is_contrary and (slab := _slab_for(cell, found, axis)):
-        cell, axis = replace(cell, slab=slab), slab.axis
-    halves = _before_split(cell).halved(axis)
-    return halves if found.corner[axis] > 0 else halves[::-1]
+        tried = SlabTrial(cell.slab, found._replace(corner=found.corner.copy(), state=None))
+        return [replace(cell, slab=slab, lessons=cell.lessons._replace(slab_trial=tried))]
+    return _halves(cell, found, axis)

@@ -30,7 +30,6 @@ _SPARE_STEPS = 10  # for a checker, whose enclosures are not quite the same
 _IDLE = 1 / 64  # of a factor's blame
 _FEWEST_SHARES, _MOST_SHARES = 16, 128  # the steps among which a cell's symbols are shared out to the commands
 _DEAR = 1 / 3  # of the horizon: a cell that fails sooner is cheap to try
-_SHALLOW = 4  # depths at which a box is not yet worth a slab
 _THINNEST = 2.0**-44  # of the initial set's width
 _STUCK, _FRUITLESS_PROBES = (Status.UNDEFINED, Status.NO_FLOW), 2
 
@@ -232,7 +231,8 @@ class EnclosingJob:
 
     def as_proved(self, memory: Memory, cell: Cell) -> Cell:
         """The cell that was just examined, with the fineness that its flow took on average, and steps to spare."""
-        cell = replace(cell, schedule=()) if cell.schedule else cell
+        if cell.schedule or cell.lessons.slab_trial:
+            cell = replace(cell, schedule=(), lessons=cell.lessons._replace(slab_trial=None))
         if cell.steps is not None:
             cell = replace(cell, steps=min(3 * int(memory.counts.step) // 2 + _SPARE_STEPS, self.question.last))
         if memory.results.usual_roughness > 0 and memory.counts.step == self.question.last:
@@ -281,7 +281,7 @@ class EnclosingJob:
             key=int(counts.pending) % MINOR - 1,
             widths=widths,
             corner=memory.corner,
-            state=_state_of(memory) if freely and cell.depth >= _SHALLOW else None,
+            state=_state_of(memory) if freely and cell.depth >= cell.lessons.slab_depth else None,
         )
 
     def retried(self, memory: Memory, cell: Cell, status: Status) -> list[Cell]:

@@ -12,6 +12,7 @@ A symbol's *blame* is a vector that says what has caused it: each factor, then t
 from __future__ import annotations
 
 import sys
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +57,18 @@ RESULTS = record("", "lower upper time linear_slack roughness usual_roughness")
 SLOT = record("offset width symbol pending fault origin", "centre size gap error low high")
 
 _padded = padded.py_func
+
+
+def _with_fast_fields(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """NumPy's own records take several microseconds an attribute, which is more than a small cell's run."""
+
+    def field(name: str) -> property:
+        return property(itemgetter(name), lambda record, value: record.__setitem__(name, value))
+
+    return np.dtype((type("Fields", (np.void,), {name: field(name) for name in dtype.names or ()}), dtype))
+
+
+_SINGLE_RECORDS = tuple(map(_with_fast_fields, (COUNTS, OPTIONS, RESULTS)))
 
 
 class Memory(NamedTuple):
@@ -271,7 +284,7 @@ def new_memory(writer: TapeWriter, factors: int, most_symbols: int, draw_symbols
     allocate(np.empty, MOST_VISITS + 2, "waiting_nodes", np.int64)
     fields["forms"][: row_width**2] = np.eye(row_width).ravel()
     fields["is_factor"][: factors + 1] = 1
-    counts, options, results = (np.zeros(1, dtype)[0] for dtype in (COUNTS, OPTIONS, RESULTS))
+    counts, options, results = (np.zeros(1, dtype)[0] for dtype in _SINGLE_RECORDS)
     return Memory(
         factors, stride, blame_width, row_width, most_local, layer_width, counts, options, results, stop, **fields
     )
