@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -15,6 +16,9 @@ _SHORTEST_STEP = 2.0**-18  # of a period; a solution that needs a shorter one co
 _CLOSEST, _FINE_SPACING, _COARSE_SPACING = 1 / 64, 1 / 16, 1 / 4  # of the instants, in periods: least and most
 _COARSE = 1e-5  # an accuracy from here on is coarse
 _LOOK_AHEAD = (1, 1 / 16, 1 / 256)  # in periods; the shorter ones are for stiff rates
+
+_Program = tuple[list[tuple[Any, list[int]]], dict[str, int]]  # functions and their operands' places, and the outputs'
+_PROGRAMS: WeakKeyDictionary[Graph, _Program] = WeakKeyDictionary()
 
 
 class Instant(NamedTuple):
@@ -31,31 +35,51 @@ def evaluate(
 
     A flow is integrated to the relative ``accuracy``, and adds its ``instants`` to the list.
     """
-    values = {node: inputs[name] for name, node in graph.inputs.items()}
-    count = next(iter(values.values())).shape[1]
+    if graph not in _PROGRAMS:
+        _PROGRAMS[graph] = _program(graph)
+    steps, outputs = _PROGRAMS[graph]
+    values = [inputs[name] for name in graph.inputs]
     with np.errstate(all="ignore"):
-        for node in graph.nodes:
-            operands = [values[operand] for operand in node.operands]
-            if node.operation is FLOW:
-                values[node] = _integrated(node.parameter, operands, instants, accuracy)
+        for function, places in steps:
+            if isinstance(function, Flow):
+                values.append(_integrated(function, [values[place] for place in places], instants, accuracy))
+            elif len(places) == 1:
+                values.append(function(values[places[0]]))
             else:
-                values[node] = _value(node, operands, count)
-    return {name: values[node] for name, node in graph.outputs.items()}
+                values.append(function(*[values[place] for place in places]))
+    return {name: values[place] for name, place in outputs.items()}
 
 
-def _value(node: Node, operands: list[Array], count: int) -> Array:
-    operation = node.operation
+def _program(graph: Graph) -> _Program:
+    """A graph is evaluated thousands of times on a few points, where finding out what to do would take the longest."""
+    places = {node: place for place, node in enumerate((*graph.inputs.values(), *graph.nodes))}
+    steps = [(_function_of(node), [places[operand] for operand in node.operands] or [0]) for node in graph.nodes]
+    return steps, {name: places[node] for name, node in graph.outputs.items()}
+
+
+def _function_of(node: Node) -> Callable[..., Array] | Flow:
+    """Of its operands. A constant gets the first input, for the number of points."""
+    operation, parameter, value = node.operation, node.parameter, node.operation.value
+    if operation is FLOW:
+        return parameter
     if operation in (AFFINE, FLOAT32_SUM):
-        total = node.parameter.bias[:, None]
-        for matrix, operand in zip(node.parameter.matrices, operands, strict=True):
+        return _sum_of(parameter.matrices, parameter.bias[:, None])
+    if value is None or TABLE.get(operation.name) is not operation:
+        raise unknown(operation, "simulation")
+    return lambda *operands: value(*operands, parameter)
+
+
+def _sum_of(matrices: Sequence[Array | None], bias: Array) -> Callable[..., Array]:
+    def whole_sum(*operands: Array) -> Array:
+        total = bias
+        for matrix, operand in zip(matrices, operands, strict=True):
             if matrix is None:
                 total = total + operand
             else:
                 total = total + (matrix * operand if len(operand) == 1 else matrix @ operand)
-        return total if operands else np.repeat(total, count, axis=1)
-    if operation.value is None or TABLE.get(operation.name) is not operation:
-        raise unknown(operation, "simulation")
-    return operation.value(*operands, node.parameter)
+        return total
+
+    return whole_sum if matrices else lambda first: np.repeat(bias, first.shape[1], axis=1)
 
 
 def _runge_kutta(rates: Callable[[Array], Array], x: Array, first: Array, h: float) -> tuple[Array, Array]:

@@ -87,14 +87,19 @@ class Graph:
 
     def __init__(self, inputs: Mapping[str, Node], outputs: Mapping[str, Node]) -> None:
         seen, order = set(inputs.values()), []
-        waiting = [(node, False) for node in reversed(list(outputs.values()))]
+        path: list[Node] = []
+        waiting = [iter(outputs.values())]  # the operands that are left, of the outputs and of each node on the path
         while waiting:
-            node, ready = waiting.pop()
-            if ready:
-                order.append(node)
-            elif node not in seen:
-                seen.add(node)
-                waiting += [(node, True), *((operand, False) for operand in reversed(node.operands))]
+            for node in waiting[-1]:
+                if node not in seen:
+                    seen.add(node)
+                    path.append(node)
+                    waiting.append(iter(node.operands))
+                    break
+            else:
+                waiting.pop()
+                order += path[-1:]
+                del path[-1:]
         self.nodes, self.inputs, self.outputs = tuple(order), dict(inputs), dict(outputs)
 
     @cached_property

@@ -145,14 +145,15 @@ def members_of_loop(
         if resources is not None and members:
             resources.check_time()
         y, p = port(start.generators.shape[1]), port(ranges.shape[1])
-        state = affine([(np.pad(start.generators, ((0, len(rest)), (0, 0))), y)], np.append(start.centre, rest))
+        generators = np.vstack([start.generators, np.zeros((len(rest), y.size))])
+        state = affine([(generators, y)], np.append(start.centre, rest))
         if loop.coupling is not None:
             added = np.pad(loop.coupling, ((loop.states, 0), (0, 0)))
             on_state = np.eye(state.size) + np.pad(added[:, : loop.states], ((0, 0), (0, len(rest))))
             on_parameters = [(added[:, loop.states :], p)] if p.size else []
             state = affine([(on_state, state), *on_parameters], np.zeros(state.size))
         writer, tape = _taped(loop, y, p, state, tested)
-        rows = np.pad(start.rows, ((0, 0), (0, p.size)))
+        rows = np.hstack([start.rows, np.zeros((len(start.rows), p.size))])
         parts = writer, tape, np.hstack([start.box, ranges]), rows, start.sides, draws, question
         job = FormulaJob(tested.formula, tested.level, *parts) if tested and tested.formula else EnclosingJob(*parts)
         members.append(Member(job, start))

@@ -35,6 +35,8 @@ def _is_activation(node: Node) -> bool:
 
 def chains_in(graph: Graph) -> list[list[Node]]:
     """Each begins and ends with a sum, and has at most one activation between two sums, and any stated errors."""
+    if all(node.size <= FEW for node in graph.nodes):
+        return []
     reads = Counter([*graph.outputs.values(), *(operand for node in graph.nodes for operand in node.operands)])
     chains: list[list[Node]] = []
     ending: dict[Node, list[Node]] = {}

@@ -137,8 +137,8 @@ class EnclosingJob:
         options.draw_symbols = generators.shape[1]
         forced = np.zeros((self.question.last + 1) * self.tape.switches, np.uint8)
         centres, generators, limits = centres.flatten(), generators.flatten(), limits.flatten()
-        memory = memory._replace(forced=forced, draw_centres=centres, draw_generators=generators, draw_limits=limits)
-        memory = memory._replace(steps_taken=np.zeros(self.question.last + 1, np.int64))
+        drawn: dict[str, Any] = {"draw_centres": centres, "draw_generators": generators, "draw_limits": limits}
+        memory = memory._replace(forced=forced, steps_taken=np.zeros(self.question.last + 1, np.int64), **drawn)
         return memory if self.targets is None else _aimed(memory, self.targets)
 
     def _manner_of_proof(self, cell: Cell) -> Manner:

@@ -12,6 +12,7 @@ A symbol's *blame* is a vector that says what has caused it: each factor, then t
 from __future__ import annotations
 
 import sys
+from functools import cache
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -68,7 +69,11 @@ def _with_fast_fields(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype((type("Fields", (np.void,), {name: field(name) for name in dtype.names or ()}), dtype))
 
 
-_SINGLE_RECORDS = tuple(map(_with_fast_fields, (COUNTS, OPTIONS, RESULTS)))
+_SINGLE_RECORDS = {
+    "counts": _with_fast_fields(COUNTS),
+    "options": _with_fast_fields(OPTIONS),
+    "results": _with_fast_fields(RESULTS),
+}
 
 
 class Memory(NamedTuple):
@@ -232,59 +237,67 @@ class Memory(NamedTuple):
 
 
 def new_memory(writer: TapeWriter, factors: int, most_symbols: int, draw_symbols: int, stop: Integers) -> Memory:
-    """Pages that are never touched cost nothing, so what is large is left ``empty``."""
     rows = max(writer.rows, 1)
     row_width, blame_width = _padded(rows), _padded(factors + 3)
     most_local = _padded(rows + draw_symbols + writer.symbols + 1) + LANES
     stride = _padded(factors + 1 + most_symbols + most_local + 3 * rows) + LANES
     layer_width, sources = _padded(writer.neurons) + LANES, max(writer.slots, writer.neurons, rows) + LANES
-    fields: dict[str, Any] = {}
-
-    def allocate(make: Any, size: int, names: str, dtype: Any = np.float64) -> None:
-        listed = list(map(sys.intern, names.split()))  # or matching so many keywords is slow
-        if dtype is np.float64:
-            block = aligned(len(listed) * _padded(size), make).reshape(len(listed), -1)
-        else:
-            block = make((len(listed), size), dtype)
-        fields.update(zip(listed, block, strict=False))
-
-    allocate(np.zeros, factors + 2, "lower upper origin reach corner slab_slopes slab_limits")
-    allocate(np.zeros, row_width, "centre box low high next_box least_seen most_seen units boxed_reach")
-    allocate(np.empty, (rows + TILE) * stride, "generators next_generators boxed")
-    allocate(np.zeros, blame_width, "blame state_blame slot_blame comparison_blame rest_blame is_factor boxed_blame")
-    allocate(np.empty, stride * blame_width, "symbol_blame")
-    allocate(np.empty, most_local * blame_width, "local_blame")
-    allocate(np.zeros, row_width * blame_width, "box_blame gap_blame")
-    allocate(np.empty, writer.slots + 1, "slots", SLOT)
-    allocate(np.empty, row_width**2 + (2 * writer.slots + 2 * LANES) * most_local, "forms")
-    allocate(np.ones, most_local, "extent is_symbol")
-    allocate(np.empty, stride, "users lengths along_axis obliqueness")
-    allocate(np.empty, TILE * stride, "projection")
-    allocate(np.empty, row_width, "used_rows", np.int64)
-    allocate(np.empty, sources, "on_centres on_errors on_gaps earlier_gaps")
-    allocate(np.empty, 2 * sources, "on_places pairs narrow_sources source_symbols", np.int64)
-    allocate(np.zeros, layer_width, "neuron_centres neuron_errors neuron_sizes neuron_loose neuron_lows neuron_highs")
-    allocate(np.zeros, layer_width, "neuron_slopes neuron_gaps neuron_radii")
-    allocate(np.empty, layer_width * blame_width, "neuron_blame")
-    allocate(np.empty, 7 * LANES, "lines")
-    allocate(np.zeros, layer_width, "named doubtful earlier_places", np.int64)
-    allocate(np.empty, 1, "marks", SLOT)
-    allocate(np.empty, 2 * (most_local + TILE) * layer_width, "terms")
-    allocate(np.empty, most_local + 1, "term_columns", np.int64)
-    allocate(np.empty, TILE * max(rows, layer_width), "tile")
-    allocate(np.zeros, row_width * (row_width + LANES), "covariance axes slopes term next_term change squared")
-    allocate(np.zeros, row_width + LANES, "rate gap rate_low rate_high velocity room needed_room radius tube_radius")
-    allocate(np.zeros, row_width + LANES, "shift term_size defect forcing rho next_rho bend")
-    allocate(np.zeros, row_width + LANES, "speed change_size drift next_drift next_room last_velocity last_room")
-    allocate(np.zeros, row_width, "face_low face_high saved_centre saved_box saved_low saved_high")
-    allocate(np.empty, writer.watched + 1, "tested_lows tested_highs start_lows start_highs end_lows end_highs")
-    allocate(np.empty, writer.watched + 1, "slack_bend time_loss")
-    allocate(np.empty, row_width, "distance distance_size hull_low hull_high")
-    allocate(np.zeros, row_width, "is_angle", np.uint8)
-    allocate(np.empty, MOST_VISITS + 2, "waiting_nodes", np.int64)
+    zeroed = {
+        "lower upper origin reach corner slab_slopes slab_limits": factors + 2,
+        "centre box low high next_box least_seen most_seen units boxed_reach": row_width,
+        "blame state_blame slot_blame comparison_blame rest_blame is_factor boxed_blame": blame_width,
+        "box_blame gap_blame": row_width * blame_width,
+        "neuron_centres neuron_errors neuron_sizes neuron_loose neuron_lows neuron_highs": layer_width,
+        "neuron_slopes neuron_gaps neuron_radii": layer_width,
+        "covariance axes slopes term next_term change squared": row_width * (row_width + LANES),
+        "rate gap rate_low rate_high velocity room needed_room radius tube_radius": row_width + LANES,
+        "shift term_size defect forcing rho next_rho bend": row_width + LANES,
+        "speed change_size drift next_drift next_room last_velocity last_room": row_width + LANES,
+        "face_low face_high saved_centre saved_box saved_low saved_high": row_width,
+        "distance distance_size hull_low hull_high": row_width,
+        "tested_lows tested_highs start_lows start_highs end_lows end_highs slack_bend time_loss": writer.watched + 1,
+        "on_centres on_errors on_gaps earlier_gaps": sources,
+        "extent is_symbol": most_local,
+        "lines": 7 * LANES,
+        "tile": TILE * max(rows, layer_width),
+    }
+    untouched = {  # pages cost nothing until they are used
+        "generators next_generators boxed": (rows + TILE) * stride,
+        "symbol_blame": stride * blame_width,
+        "local_blame": most_local * blame_width,
+        "forms": row_width**2 + (2 * writer.slots + 2 * LANES) * most_local,
+        "users lengths along_axis obliqueness": stride,
+        "projection": TILE * stride,
+        "neuron_blame": layer_width * blame_width,
+        "terms": 2 * (most_local + TILE) * layer_width,
+    }
+    integers = {
+        "used_rows": row_width,
+        "on_places pairs narrow_sources source_symbols": 2 * sources,
+        "named doubtful earlier_places": layer_width,
+        "term_columns": most_local + 1,
+        "waiting_nodes": MOST_VISITS + 2,
+    }
+    fields = _carved(zeroed, np.zeros) | _carved(untouched, np.empty) | _carved(integers, np.zeros, np.int64)
+    fields |= {"slots": np.empty(writer.slots + 1, SLOT), "marks": np.empty(1, SLOT)}
+    fields["is_angle"] = np.zeros(row_width, np.uint8)
     fields["forms"][: row_width**2] = np.eye(row_width).ravel()
-    fields["is_factor"][: factors + 1] = 1
-    counts, options, results = (np.zeros(1, dtype)[0] for dtype in _SINGLE_RECORDS)
-    return Memory(
-        factors, stride, blame_width, row_width, most_local, layer_width, counts, options, results, stop, **fields
-    )
+    fields["is_factor"][: factors + 1] = fields["extent"][:] = fields["is_symbol"][:] = 1
+    fields |= {name: np.zeros(1, dtype)[0] for name, dtype in _SINGLE_RECORDS.items()}
+    return Memory(factors, stride, blame_width, row_width, most_local, layer_width, stop=stop, **fields)
+
+
+@cache
+def _listed(names: str) -> list[str]:
+    return list(map(sys.intern, names.split()))  # or matching so many keywords is slow
+
+
+def _carved(sizes: dict[str, int], make: Any, dtype: Any = np.float64) -> dict[str, Any]:
+    """Arrays by name, cut from one block. Each starts on a whole vector."""
+    groups = [(_listed(names), _padded(size)) for names, size in sizes.items()]
+    block, start = aligned(sum(len(names) * size for names, size in groups), make).view(dtype), 0
+    arrays: dict[str, Any] = {}
+    for names, size in groups:
+        for name in names:
+            arrays[name], start = block[start : start + size], start + size
+    return arrays

@@ -12,6 +12,7 @@ import math
 from ..lanes import inlined, kernel
 from .memory import Memory
 from .rounded import TINY
+from .slots import row_of
 from .tape import Tape
 
 LEAST_PACED = 2  # fineness; with fewer steps there is little to share out
@@ -21,11 +22,17 @@ _STRAIGHTER = 1.4  # a step is doubled where its roughness may grow by this, as 
 
 @kernel
 def roughness_of(tape: Tape, memory: Memory) -> float:
-    """Of the tube at hand. NaN where a rate jumps or is steep, for its gap then says nothing of the steps."""
-    largest = 0.0
+    """Of the tube at hand. NaN where a rate jumps or is steep, for its gap then says nothing of the steps.
+
+    What grows in a slab is its own coordinate, so there a gap counts by that coordinate's part of the radii.
+    """
+    axis = memory.options.slab_axis
+    largest, growing = 0.0, TINY if axis >= 0 else 1.0
     for row in range(tape.flowing):
-        largest = max(largest, memory.gap[row] / (memory.extent[row] + TINY))
-    return math.nan if memory.counts.jumps or memory.counts.steep else math.sqrt(largest)
+        unit = 1 / (memory.extent[row] + TINY)
+        largest = max(largest, unit * memory.gap[row])
+        growing = max(growing, unit * abs(row_of(memory, row)[max(axis, 0)]))
+    return math.nan if memory.counts.jumps or memory.counts.steep else math.sqrt(largest / growing)
 
 
 @inlined
