@@ -83,7 +83,9 @@ class Diagnosis(NamedTuple):
     key: int  # of the first open switch, or -1
     widths: Array  # of the factors, each in its own unit
     corner: Array  # where the slack looks least
-    state: tuple[Array, Array] | None  # the factors' generators and each row's radius, if the cell may get a slab
+    state: tuple[Array, Array] | None = (
+        None  # the factors' generators and each row's radius, if the cell may get a slab
+    )
 
 
 @dataclass(frozen=True, eq=False)

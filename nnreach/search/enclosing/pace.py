@@ -12,27 +12,20 @@ import math
 from ..lanes import inlined, kernel
 from .memory import Memory
 from .rounded import TINY
-from .slots import row_of
 from .tape import Tape
 
 LEAST_PACED = 2  # fineness; with fewer steps there is little to share out
-_FINER, _COARSER = 3, 5  # halvings
+_FINER, _COARSER = 3, 4  # halvings
 _STRAIGHTER = 1.4  # a step is doubled where its roughness may grow by this, as the tube does
 
 
 @kernel
 def roughness_of(tape: Tape, memory: Memory) -> float:
-    """Of the tube at hand. NaN where a rate jumps or is steep, for its gap then says nothing of the steps.
-
-    What grows in a slab is its own coordinate, so there a gap counts by that coordinate's part of the radii.
-    """
-    axis = memory.options.slab_axis
-    largest, growing = 0.0, TINY if axis >= 0 else 1.0
+    """Of the tube at hand. NaN where a rate jumps or is steep, for its gap then says nothing of the steps."""
+    largest = 0.0
     for row in range(tape.flowing):
-        unit = 1 / (memory.extent[row] + TINY)
-        largest = max(largest, unit * memory.gap[row])
-        growing = max(growing, unit * abs(row_of(memory, row)[max(axis, 0)]))
-    return math.nan if memory.counts.jumps or memory.counts.steep else math.sqrt(largest / growing)
+        largest = max(largest, memory.gap[row] / (memory.extent[row] + TINY))
+    return math.nan if memory.counts.jumps or memory.counts.steep else math.sqrt(largest)
 
 
 @inlined

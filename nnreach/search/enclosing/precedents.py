@@ -12,6 +12,8 @@ import numpy as np
 
 from .cells import Cell
 
+_THRIFTY = 4  # one raise of the effort in so many
+
 
 class _Precedent(NamedTuple):
     axis: int
@@ -30,17 +32,22 @@ class Precedents:
     def __init__(self) -> None:
         self._by_shape: dict[Any, _Precedent] = {}
         self._last_proved: Cell | None = None
+        self._raises = 0
 
     def after_failure(self, cell: Cell, following: list[Cell]) -> list[Cell]:
-        """What takes the place of a cell. If that is more effort, it gets at once what the last proof needed."""
+        """What takes the place of a cell. If that is more effort, it gets at once what the last proof took.
+
+        Now and then it gets half of that, or the effort could never fall again.
+        """
         if len(following) == 2 and cell.is_box and following[0].is_box:
             self._note_halving(cell, following)
         elif len(following) == 1 and (proved := self._last_proved) is not None:
-            (again,) = following
+            self._raises += 1
+            (again,), less = following, int(self._raises % _THRIFTY == 0)
             if again.fineness > cell.fineness:
-                return [again.with_fineness(max(again.fineness, proved.fineness))]
+                return [again.with_fineness(max(again.fineness, proved.fineness - less))]
             if again.symbols > cell.symbols:
-                return [replace(again, symbols=max(again.symbols, proved.symbols))]
+                return [replace(again, symbols=max(again.symbols, proved.symbols >> less))]
         return following
 
     def _note_halving(self, cell: Cell, following: list[Cell]) -> None:

@@ -20,6 +20,7 @@ from .stiff import forget_guesses
 from .tape import Tape
 from .watching import is_met, is_proving, is_settled, watch_sample
 
+_NEARLY_THROUGH = 0.9  # of its steps, from which on a proof is cheaper to finish than to give up
 _WORTH_RESTARTING = 0.6  # of a factor's width, that is left after the cuts
 
 
@@ -153,7 +154,7 @@ def run_cell(tape: Tape, memory: Memory) -> Status:
         _record(memory)
         if must_arrive and step >= memory.options.earliest and has_arrived(memory):
             return Status.FINISHED
-        hopeless = is_hasty and _has_blown_up(memory)
+        hopeless = is_hasty and step < _NEARLY_THROUGH * memory.options.last and _has_blown_up(memory)
         if hopeless:
             clear(memory.blame, memory.blame_width)
         status = Status.BLOWN_UP if hopeless else _sample(tape, memory)
