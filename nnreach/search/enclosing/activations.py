@@ -10,8 +10,8 @@ from ...tolerances import FLOAT32_RANGE
 from ..arrays import LANES, TILE
 from ..lanes import (
     Pointer,
-    absolute_dot,
     absolute_sum,
+    add_scaled,
     at,
     clear,
     inlined,
@@ -29,7 +29,7 @@ from .functions import RELU, SIGMOID, TANH, enclose, enclose_relu, enclose_s_cur
 from .layers import term_at
 from .memory import Memory
 from .rounded import LARGEST, TINY, UNIT, inflated, sum_down, sum_up
-from .slots import NEGLIGIBLE, has_fault, local_blame
+from .slots import NEGLIGIBLE, add_factor_blame, has_fault, local_blame
 from .statuses import Fault
 from .tape import HIDDEN, OUTPUTS, Tape
 
@@ -48,10 +48,9 @@ def _narrow_one(memory: Memory, neuron: int, projection: Pointer) -> None:
     rest = memory.neuron_loose[neuron] + memory.neuron_errors[neuron] + 4 * UNIT * abs(memory.neuron_centres[neuron])
     radius = (absolute_sum(projection, width) + rest) * (1 + (width + 8) * UNIT) + TINY
     memory.neuron_radii[neuron], unit = radius, 1 / radius
-    direct = absolute_dot(projection, memory.is_factor, padded(memory.factors + 1))
-    set_scaled(blame, (radius - direct) * unit, memory.rest_blame, memory.blame_width)
-    for start in range(0, memory.factors + 1, LANES):
-        store(blame, start, load(blame, start) + unit * load(memory.is_factor, start) * abs(load(projection, start)))
+    clear(blame, memory.blame_width)
+    direct = add_factor_blame(memory, blame, unit, projection)
+    add_scaled(blame, (radius - direct) * unit, memory.rest_blame, memory.blame_width)
 
 
 @kernel

@@ -162,6 +162,17 @@ def project(memory: Memory, slot: Any) -> float:
     return inflated(absolute_sum(memory.projection, width) + loose + rounding, width + slot.width)
 
 
+@inlined
+def add_factor_blame(memory: Memory, blame: Pointer, weight: float, projection: Pointer) -> float:
+    """Add the sizes of a projection's terms in the factors and the time. Returns their sum."""
+    sizes = lanes.spread(0.0)
+    for start in range(0, memory.factors + 1, LANES):
+        terms = abs(lanes.load(projection, start)) * lanes.load(memory.is_factor, start)
+        lanes.store(blame, start, lanes.load(blame, start) + weight * terms)
+        sizes = sizes + terms
+    return lanes.total(sizes)
+
+
 @kernel
 def narrow(memory: Memory, slot: Any, weight: float) -> float:
     """Tighten a slot's interval by the state's symbols, and add what is to blame for its width to ``slot_blame``.
@@ -170,13 +181,10 @@ def narrow(memory: Memory, slot: Any, weight: float) -> float:
     """
     if slot.size == 0:
         return slot.error
-    radius, factors = project(memory, slot), memory.factors
+    radius = project(memory, slot)
     slot.low = max(slot.low, sum_down(slot.centre, -radius))
     slot.high = min(slot.high, sum_up(slot.centre, radius))
-    rest = radius
-    for column in range(factors + 1):
-        memory.slot_blame[column] += weight * abs(memory.projection[column]) / radius
-        rest -= abs(memory.projection[column])
+    rest = radius - add_factor_blame(memory, memory.slot_blame, weight / radius, memory.projection)
     if slot.pending != 0 and weight != 0:  # the gap of an open switch must keep its blame
         clear(memory.comparison_blame, memory.blame_width)
         rest -= add_local_blame(memory, slot, memory.comparison_blame)

@@ -104,11 +104,12 @@ def find_tube(tape: Tape, memory: Memory, h: float) -> bool:
         tube_radius[row] = radius[row] = radius_of(memory, row)
     for row in range(tape.flowing):
         tube_radius[row] += h / 2 * abs(v[row])
+        turn = abs(dot(matrix_row(memory, memory.slopes, row), v, memory.row_width))
+        needed[row] = h * (1.6 * e[row] + 0.6 * h * turn + 1e-9 * abs(v[row])) + TINY
     for _ in range(3):  # a guess of r, on which nothing rests
         for row in range(tape.flowing):
-            r[row] = 1.05 * h * (pull(memory, row, tube_radius) + 1.5 * e[row]) + TINY
-            r[row] += 0.6 * h * h * abs(dot(matrix_row(memory, memory.slopes, row), v, memory.row_width))
-            r[row] += 1e-9 * h * abs(v[row])
+            r[row] = needed[row] + 1.05 * h * pull(memory, row, tube_radius)
+        for row in range(tape.flowing):
             tube_radius[row] = radius[row] + h / 2 * abs(v[row]) + r[row]
     for attempt in range(_ATTEMPTS + STEEP_ATTEMPTS + tape.flowing):
         set_tube(tape, memory, h, True)
