@@ -12,7 +12,9 @@ import math
 
 import numpy as np
 
-from ..lanes import Pointer, absolute_dot, add_scaled, at, clear, dot, kernel, padded, set_scaled
+from ..arrays import LANES, TILE
+from ..lanes import Pointer, absolute_dot, add_scaled, at, clear, dot, inlined, kernel, padded, set_scaled
+from .affine import multiply_tile
 from .faces import bound_by_faces, box_loose_rows
 from .memory import BUCKETS, SWITCH_BLAME, TIME_BLAME, Memory
 from .pace import is_too_coarse, note_step, roughness_of
@@ -56,7 +58,7 @@ def _sum_series(tape: Tape, memory: Memory, h: float) -> int:
         for row in range(flowing):
             memory.defect[row] = h * pull(memory, row, term_size)
             reach = absolute_dot(matrix_row(memory, memory.change, row), radius, width)
-            accurate = accurate and memory.defect[row] <= 0.02 * h * e[row] + 1e-10 * reach
+            accurate = accurate and memory.defect[row] <= 0.05 * h * e[row] + 1e-10 * reach
         if accurate or order == _MOST_ORDER:
             break
         order += 1
@@ -78,14 +80,17 @@ def _sum_series(tape: Tape, memory: Memory, h: float) -> int:
 def _bound_remainder(tape: Tape, memory: Memory, h: float, order: int) -> None:
     """The distance ρ from the series' solution has |ρ'| <= |A| |ρ| + w. After each round, ``rho`` bounds |ρ|.
 
-    w holds e, the defect and the rounding. The first bound is a multiple of r.
+    w holds e, the defect and the rounding. The first bound is a multiple of r. A ripple's integral, which is 0 at the
+    step's end, is no part of ρ, but w holds what A makes of it.
     """
     rows, width = memory.counts.rows, padded(memory.counts.rows + 1)
     c, e, r, hw, rho, next_rho = memory.rate, memory.gap, memory.room, memory.forcing, memory.rho, memory.next_rho
     multiple, rounding = 0.0, 4 * (order + 1) * (rows + 4) * UNIT
     for row in range(tape.flowing):
         magnitude = abs(c[row]) + pull(memory, row, memory.extent)
-        hw[row] = inflated(memory.defect[row] + h * (e[row] + rounding * magnitude), width)
+        rippled = h / 4 * pull(memory, row, memory.ripple)
+        memory.gap_blame[row * memory.blame_width + memory.factors + TIME_BLAME] += rippled
+        hw[row] = inflated(memory.defect[row] + h * (e[row] + rippled + rounding * magnitude), width)
         multiple = max(multiple, hw[row] / (r[row] - inflated(h * pull(memory, row, r), width)))
     set_scaled(rho, multiple * (1 + 1e-6), r, memory.row_width)
     for round_ in range(_MOST_ORDER):  # after the first round it grows at most linearly in time, so half of it acts
@@ -97,7 +102,16 @@ def _bound_remainder(tape: Tape, memory: Memory, h: float, order: int) -> None:
         if settled:
             break
     for row in range(tape.flowing):
-        memory.bend[row] = inflated(memory.bend[row] + 2 * rho[row], order * width)
+        memory.bend[row] = inflated(memory.bend[row] + 2 * rho[row] + h / 4 * memory.ripple[row], order * width)
+
+
+@inlined
+def _is_used(memory: Memory, first: int, column: int) -> bool:
+    """Whether a column of ``change`` has anything in the tile from the row ``first`` on."""
+    size = 0.0
+    for row in range(first, first + TILE):
+        size += abs(matrix_row(memory, memory.change, row)[column])
+    return size != 0
 
 
 @kernel
@@ -108,20 +122,24 @@ def _advance(tape: Tape, memory: Memory, h: float) -> None:
     """
     rows, width, stride = memory.counts.rows, padded(memory.counts.columns), memory.stride
     boxes, shift, radius = memory.next_box, memory.shift, memory.radius
+    for first in range(0, tape.flowing, TILE):
+        used, changes = np.int64(0), matrix_row(memory, memory.change, first)
+        for column in range(rows):
+            memory.pairs[2 * used], memory.pairs[2 * used + 1] = column, column * stride
+            used += _is_used(memory, first, column)
+        targets = at(memory.next_generators, first * stride)
+        multiply_tile(memory.pairs, used, changes, memory.row_width + LANES, memory.generators, targets, stride, width)
+        memory.counts.work += used * width
     for row in range(tape.flowing):
-        change, target = matrix_row(memory, memory.change, row), at(memory.next_generators, row * stride)
-        set_scaled(target, 1.0, row_of(memory, row), width)
+        change = matrix_row(memory, memory.change, row)
         box = memory.rho[row] + abs(sum_error(memory.centre[row], change[rows]))
         for column in range(rows):
-            if change[column] != 0:
-                add_scaled(target, change[column], row_of(memory, column), width)
-                memory.counts.work += width // 2
             box += abs(change[column] + (column == row)) * memory.box[column]
         magnitude = absolute_dot(change, radius, padded(rows + 1))
         boxes[row] = inflated(box + (rows + 2) * UNIT * (magnitude + radius[row]) * (magnitude != 0), 2 * rows)
     for row in range(tape.flowing):
         change = matrix_row(memory, memory.change, row)[rows]
-        set_scaled(row_of(memory, row), 1.0, at(memory.next_generators, row * stride), width)
+        add_scaled(row_of(memory, row), 1.0, at(memory.next_generators, row * stride), width)
         memory.centre[row], memory.box[row], shift[row] = memory.centre[row] + change, boxes[row], shift[row] + change
         memory.low[row] = sum_down(memory.low[row], product_down(h, memory.rate_low[row]))
         memory.high[row] = sum_up(memory.high[row], product_up(h, memory.rate_high[row]))
@@ -231,7 +249,7 @@ def _record_tube(memory: Memory, position: int, ticks: int) -> None:
 @kernel
 def flow(tape: Tape, memory: Memory, watching: bool) -> bool:
     """Carry the state through one period, or until the requirement is settled. False where no tube is found."""
-    if not linearise(tape, memory):
+    if not linearise(tape, memory, np.int64(0)):
         return False
     set_scaled(memory.velocity, 1.0, memory.rate, memory.row_width)
     level, position, boxed = memory.counts.pace, 0, 0
@@ -248,7 +266,7 @@ def flow(tape: Tape, memory: Memory, watching: bool) -> bool:
         # Only a tube shows the damping of a row without width. And halved steps must find their way back to stiff ones.
         if not (plain or (is_stiff(tape, memory, longest) and solve_stiff_step(tape, memory, h, may_be_crude))):
             level += 1
-            if level > memory.options.finest or not linearise(tape, memory):
+            if level > memory.options.finest or not linearise(tape, memory, np.int64(0)):
                 return False
             set_scaled(memory.velocity, 1.0, memory.rate, memory.row_width)
             continue

@@ -51,7 +51,7 @@ def _dispatcher(first: int, last: int) -> Any:
     return kernel(either) if last - first == len(ELEMENTWISE) else inlined(either)
 
 
-_evaluate = _dispatcher(0, len(ELEMENTWISE))
+value_and_slope = _dispatcher(0, len(ELEMENTWISE))
 
 
 @inlined
@@ -77,11 +77,11 @@ def _distances(
     error = function.accuracy * abs(value)
     while left < high:
         right = _next_break(tape, function, left, high)
-        later, later_rate = ends[2:] if right == high != 0 else _evaluate(code, right - _INSIDE, parameter)
+        later, later_rate = ends[2:] if right == high != 0 else value_and_slope(code, right - _INSIDE, parameter)
         if left == 0:
-            rate = _evaluate(code, _INSIDE, parameter)[1]
+            rate = value_and_slope(code, _INSIDE, parameter)[1]
         if right == 0:
-            later = _evaluate(code, right, parameter)[0]
+            later = value_and_slope(code, right, parameter)[0]
         width, here, there = right - left, value - slope * (left - low), later - slope * (right - low)
         least, most = min(least, there), max(most, there)
         a, b, rise_a, rise_b = left, right, rate - slope, later_rate - slope
@@ -93,7 +93,7 @@ def _distances(
             if not (0.1 < fraction < 0.9 and round_ % 3 < 2):
                 fraction = 0.5
             point = min(max(a + (b - a) * fraction, a), b)
-            middle, steepest = _evaluate(code, point, parameter)
+            middle, steepest = value_and_slope(code, point, parameter)
             middle, rise = middle - slope * (point - low), steepest - slope
             if abs(rise) * width <= _CLOSE * abs(middle - here):
                 break
@@ -183,7 +183,7 @@ def enclose(
     least, most = function.lowest, function.highest
     slope, below, above = 0.0, -math.inf, math.inf
     if function.period == 0 or (high - low < 4 * function.period and max(-low, high) < _FAR_PHASE) or low == high:
-        ends = _evaluate(code, low, parameter) + _evaluate(code, high, parameter)
+        ends = value_and_slope(code, low, parameter) + value_and_slope(code, high, parameter)
         first, last = ends[0], ends[2]
         if not abs(first) + abs(last) < math.inf:
             return 0.0, 0.0, math.inf, -math.inf, math.inf

@@ -17,7 +17,7 @@ from .. import clock
 from ..scheduler import Slice
 from .cells import MOST_FINENESS, MOST_SYMBOLS, Cell, Diagnosis, Lessons, remedied
 from .memory import BUCKETS, MINOR, TIME_BLAME, Memory, new_memory
-from .pace import LEAST_PACED
+from .pace import LEAST_PACED, mean_roughness
 from .precedents import Precedents
 from .run import run_cell
 from .statuses import Fault, Manner, Status
@@ -253,7 +253,7 @@ class EnclosingJob:
         if memory.options.recorded:  # a trace has no headway by which to judge a remedy
             cell = replace(cell, lessons=Lessons())
         if freely and self.tape.flowing:
-            cell = replace(cell, roughness=memory.results.roughness / (memory.counts.step + 1))
+            cell = replace(cell, roughness=mean_roughness(memory))
         return remedied(cell, self._diagnosis(memory, cell, freely))
 
     def _diagnosis(self, memory: Memory, cell: Cell, freely: bool) -> Diagnosis:

@@ -35,13 +35,14 @@ MINOR = 2**48
 # ``origin`` the instruction at which a value may be undefined. ``deepest`` is the most halvings of a period,
 # and ``steps`` counts those of the flow. Since the rates were last enclosed, ``jumps`` is set where a jump was left
 # open, and ``steep`` where a root came near 0.
+# ``pace`` is the fineness that the flow aims at just now, and ``ripples`` is set while the rates may make those.
 # ``products`` are the multiply-adds in layers and in products with the generators.
 # The merged commands get the local columns from ``kept`` on. The layer at hand has ``terms`` from the place
 # ``first_term`` on, of which the first are ``row_terms``, and so many ``earlier`` symbols from the column
 # ``first_earlier`` on. Its own symbols are the last ``named`` columns.
 COUNTS = record(
     "rows columns local used step pending fault origin excluded deepest steps jumps steep work products "
-    "kept terms first_term row_terms earlier first_earlier named pace"
+    "kept terms first_term row_terms earlier first_earlier named pace ripples"
 )
 # A Question, a Manner, and the effort: a period has at least 2^fineness flow steps and at most 2^finest.
 # An arrival counts from the step ``earliest`` on, in cells below the ``rank``.
@@ -51,8 +52,9 @@ OPTIONS = record(
     "first last once avoids manner fineness finest symbols draw_stride draw_symbols recorded earliest rank "
     "keeps blamed slab_axis unmerged"
 )
-# Bounds on the requirement's slack, the time of the upper one, and the slack without the symbols.
-RESULTS = record("", "lower upper time linear_slack roughness usual_roughness")
+# Bounds on the requirement's slack, the time of the upper one, and the slack without the symbols. Then the roughness
+# of the flow: its sum over the periods, its largest, and the mean of an earlier run.
+RESULTS = record("", "lower upper time linear_slack roughness roughest usual_roughness")
 # A slot's value is ``centre``, plus its form, plus ``gap`` times its ``symbol``, plus up to ``error``.
 # ``size`` bounds the form and the gap, and ``low`` and ``high`` the whole. The last three integers are as in COUNTS.
 SLOT = record("offset width symbol pending fault origin", "centre size gap error low high")
@@ -124,6 +126,7 @@ class Memory(NamedTuple):
     forms: Floats  # the identity, and then the slots' forms
     extent: Floats  # by local column: how large it gets
     is_symbol: Floats  # by local column
+    is_ripple: Floats  # by local column
     users: Floats  # by local column: how many rows of the next state have it
     obliqueness: Floats  # by local column: what merging the symbol would lose
     projection: Floats  # (TILE, stride): a slot, or some neurons, in the state's symbols
@@ -171,6 +174,7 @@ class Memory(NamedTuple):
     next_term: Floats
     change: Floats  # the sum of the series
     gap: Floats  # e
+    ripple: Floats
     rate_low: Floats  # an interval around f on the tube
     rate_high: Floats
     velocity: Floats  # v
@@ -251,13 +255,13 @@ def new_memory(writer: TapeWriter, factors: int, most_symbols: int, draw_symbols
         "neuron_slopes neuron_gaps neuron_radii": layer_width,
         "covariance axes slopes term next_term change squared": row_width * (row_width + LANES),
         "rate gap rate_low rate_high velocity room needed_room radius tube_radius": row_width + LANES,
-        "shift term_size defect forcing rho next_rho bend": row_width + LANES,
+        "ripple shift term_size defect forcing rho next_rho bend": row_width + LANES,
         "speed change_size drift next_drift next_room last_velocity last_room": row_width + LANES,
         "face_low face_high saved_centre saved_box saved_low saved_high": row_width,
         "distance distance_size hull_low hull_high": row_width,
         "tested_lows tested_highs start_lows start_highs end_lows end_highs slack_bend time_loss": writer.watched + 1,
         "on_centres on_errors on_gaps earlier_gaps": sources,
-        "extent is_symbol": most_local,
+        "extent is_symbol is_ripple": most_local,
         "lines": 7 * LANES,
         "tile": TILE * max(rows, layer_width),
     }

@@ -1,4 +1,4 @@
-"""The instructions that leave a gap: functions, products and switches."""
+"""The instructions that leave a gap: functions and switches."""
 
 from __future__ import annotations
 
@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from ...graph.operations import POWER, SQRT
-from ..arrays import LANES
-from ..lanes import absolute_sum, add_scaled, at, clear, kernel, load, padded, set_scaled, spread, total
-from ..vectors import where
+from ..lanes import absolute_sum, add_scaled, at, clear, kernel, set_scaled
 from . import slots
 from .functions import RELU, enclose, enclose_relu
 from .memory import SWITCH_BLAME, Memory
-from .rounded import TINY, UNIT, inflated, product_down, product_up, sum_down, sum_error, sum_up
+from .products import add_parabola
+from .rounded import TINY, UNIT, inflated, sum_down, sum_error, sum_up
 from .slots import accumulate, add_to_centre, begin, finish, full_width, has_fault, inherit, set_constant
 from .statuses import Fault
 from .tape import ELEMENTWISE, LINEAR, STEP, Tape
@@ -32,9 +31,10 @@ def unary(tape: Tape, memory: Memory, number: int) -> None:
     is_relu = instruction.code == RELU
     for index in range(instruction.size):
         source, target = memory.slots[tape.sources[instruction.first + index]], memory.slots[instruction.target + index]
+        radius = 0.0
         if not has_fault(source) and (not is_relu or source.low < 0 < source.high):
             clear(memory.slot_blame, memory.blame_width)
-            slots.narrow(memory, source, 1.0)
+            radius = slots.narrow(memory, source, 1.0)
         low, high = source.low, max(source.low, source.high)
         if has_fault(source) or (is_relu and low >= 0):
             slots.copy_slot(target, source)
@@ -54,6 +54,9 @@ def unary(tape: Tape, memory: Memory, number: int) -> None:
             target.fault, target.origin = Fault.UNDEFINED.value, number
             set_scaled(memory.blame, 1.0, memory.slot_blame, memory.blame_width)
             continue
+        if memory.counts.ripples and add_parabola(tape, memory, instruction, source, target, radius, gap, most):
+            finish(memory, target, least, most)
+            continue
         target.centre = offset
         if slope != 0:
             accumulate(memory, target, slope, source)
@@ -61,59 +64,6 @@ def unary(tape: Tape, memory: Memory, number: int) -> None:
             target.error += abs(slope * sum_error(source.centre, -low))
         slots.add_gap(memory, target, gap)
         finish(memory, target, least, most)
-
-
-@kernel
-def _overlaps(memory: Memory, left_radius: float, right_radius: float) -> tuple[float, float]:
-    """How much of their radii two values have in the same symbols, with the same sign and with opposite signs.
-
-    The left one is in the second row of ``projection``, and the right one in the first.
-    """
-    width, left_unit, right_unit = padded(memory.counts.columns), 1 / left_radius, 1 / right_radius
-    same = opposite = spread(0.0)
-    for start in range(0, width, LANES):
-        x, y = left_unit * load(memory.projection, memory.stride + start), right_unit * load(memory.projection, start)
-        common = min(abs(x), abs(y))
-        same, opposite = same + where(x * y > 0, common, 0.0), opposite + where(x * y < 0, common, 0.0)
-    sure = 1 - (width + 8) * UNIT
-    return sure * total(same), sure * total(opposite)
-
-
-@kernel
-def product(tape: Tape, memory: Memory, instruction: Any) -> None:
-    """The terms that are linear about the operands' centres, and a new symbol for the rest.
-
-    With x and y in units of their radii, the rest is ((x + y)² - (x - y)²) / 4. So it has one sign if they move as one.
-    """
-    left, right = memory.slots[tape.sources[instruction.first]], memory.slots[tape.sources[instruction.first + 1]]
-    target = memory.slots[instruction.target]
-    begin(memory, target, max(full_width(left), full_width(right)))
-    inherit(target, left)
-    inherit(target, right)
-    if has_fault(target):
-        return
-    clear(memory.slot_blame, memory.blame_width)
-    left_radius = slots.narrow(memory, left, 0.5)
-    set_scaled(at(memory.projection, memory.stride), 1.0, memory.projection, padded(memory.counts.columns))
-    right_radius, below = slots.narrow(memory, right, 0.5), 1.0
-    for factor, radius in ((left, left_radius), (right, right_radius)):
-        below *= min(radius, inflated(max(factor.high - factor.centre, factor.centre - factor.low), 0))
-    above = below
-    if left.size > 0 and right.size > 0:
-        same, opposite = _overlaps(memory, left_radius, right_radius)
-        below = min(below, left_radius * right_radius * (1 - same) * (1 - same))
-        above = min(above, left_radius * right_radius * (1 - opposite) * (1 - opposite))
-    accumulate(memory, target, right.centre, left)
-    accumulate(memory, target, left.centre, right)
-    add_to_centre(target, left.centre, right.centre)
-    add_to_centre(target, 0.5, above - below)
-    both_vary = left.size + left.error > 0 and right.size + right.error > 0
-    slots.add_gap(memory, target, inflated((above + below) / 2, 16) + (TINY if both_vary else 0.0))
-    low, high = math.inf, -math.inf
-    for one in (left.low, left.high):
-        for other in (right.low, right.high):
-            low, high = min(low, product_down(one, other)), max(high, product_up(one, other))
-    finish(memory, target, low, high)
 
 
 @kernel

@@ -16,7 +16,14 @@ from .tape import Tape
 
 LEAST_PACED = 2  # fineness; with fewer steps there is little to share out
 _FINER, _COARSER = 3, 4  # halvings
+_UNEVEN = 5  # times its mean, that the roughness must reach for steps to be paced
 _STRAIGHTER = 1.4  # a step is doubled where its roughness may grow by this, as the tube does
+
+
+def mean_roughness(memory: Memory) -> float:
+    """Of the run that has just ended; 0 if it was so even that pacing would gain nothing."""
+    mean = float(memory.results.roughness / (memory.counts.step + 1))
+    return mean if memory.results.roughest > _UNEVEN * mean else 0.0
 
 
 @kernel
@@ -53,5 +60,6 @@ def note_step(memory: Memory, level: int, roughness: float) -> None:
         counts.deepest = max(counts.deepest, level)
     if roughness >= 0:
         memory.results.roughness += roughness / (1 << level)
+        memory.results.roughest = max(memory.results.roughest, roughness)
     if _STRAIGHTER * _excess(memory, counts.pace, roughness) < 1 and counts.pace > max(fineness - _COARSER, 0):
         counts.pace -= level == counts.pace

@@ -12,7 +12,8 @@ import numpy as np
 
 from .cells import Cell
 
-_THRIFTY = 4  # one raise of the effort in so many
+_FAR_CREDIT = 3  # for each failure of a shape whose halves are still larger than the last proved cell
+_THRIFTY = 4  # one change of the effort in so many
 
 
 class _Precedent(NamedTuple):
@@ -23,7 +24,8 @@ class _Precedent(NamedTuple):
 
 
 def _shape(cell: Cell) -> Any:
-    return (cell.upper - cell.lower).astype(np.float32).tobytes(), cell.fineness, cell.symbols, cell.patient
+    fractions, exponents = np.frexp(cell.upper - cell.lower)
+    return fractions.astype(np.float32).tobytes(), exponents.tobytes(), cell.fineness, cell.symbols, cell.patient
 
 
 class Precedents:
@@ -32,29 +34,32 @@ class Precedents:
     def __init__(self) -> None:
         self._by_shape: dict[Any, _Precedent] = {}
         self._last_proved: Cell | None = None
-        self._raises = 0
+        self._changes = 0
 
     def after_failure(self, cell: Cell, following: list[Cell]) -> list[Cell]:
-        """What takes the place of a cell. If that is more effort, it gets at once what the last proof took.
+        """What takes the place of a cell. Where its effort changes, it gets no less than the last proof took.
 
-        Now and then it gets half of that, or the effort could never fall again.
+        Now and then half of that will do, or the effort could never fall again.
         """
         if len(following) == 2 and cell.is_box and following[0].is_box:
             self._note_halving(cell, following)
-        elif len(following) == 1 and (proved := self._last_proved) is not None:
-            self._raises += 1
-            (again,), less = following, int(self._raises % _THRIFTY == 0)
-            if again.fineness > cell.fineness:
-                return [again.with_fineness(max(again.fineness, proved.fineness - less))]
-            if again.symbols > cell.symbols:
-                return [replace(again, symbols=max(again.symbols, proved.symbols >> less))]
-        return following
+        proved, first = self._last_proved, following[0] if following else cell
+        if proved is None or (first.fineness, first.symbols) == (cell.fineness, cell.symbols):
+            return following
+        self._changes += 1
+        less = int(self._changes % _THRIFTY == 0)
+        if first.symbols > cell.symbols:
+            return [replace(first, symbols=max(first.symbols, proved.symbols >> less))]
+        least = proved.fineness - less if first.fineness > cell.fineness else min(proved.fineness - less, cell.fineness)
+        return [part.with_fineness(least) if part.fineness < least else part for part in following]
 
     def _note_halving(self, cell: Cell, following: list[Cell]) -> None:
         differences = following[1].lower - following[0].lower
         axis, earlier = int(np.abs(differences).argmax()), self._by_shape.get(_shape(cell))
         failures = 1 + (earlier.failures if earlier else 0)
-        self._by_shape[_shape(cell)] = _Precedent(axis, differences[axis] > 0, failures, failures - 1)
+        is_far = self._last_proved is not None and cell.depth < self._last_proved.depth - 1
+        credit = _FAR_CREDIT * failures if is_far else failures - 1
+        self._by_shape[_shape(cell)] = _Precedent(axis, differences[axis] > 0, failures, credit)
 
     def after_proof(self, cell: Cell) -> None:
         self._last_proved = cell

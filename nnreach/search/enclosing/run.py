@@ -58,7 +58,7 @@ def _start(memory: Memory) -> None:
     forget_guesses(memory)
     clear(memory.box_blame, memory.row_width * memory.blame_width)
     memory.results.lower = memory.results.upper = -math.inf if memory.options.once else math.inf
-    memory.results.linear_slack, memory.results.roughness = -math.inf, 0.0
+    memory.results.linear_slack, memory.results.roughness, memory.results.roughest = -math.inf, 0.0, 0.0
 
 
 @kernel

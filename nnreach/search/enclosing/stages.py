@@ -15,7 +15,8 @@ from .activations import activation, widen_layer
 from .affine import dense, linear, multiply_tile, widen
 from .memory import SWITCH_BLAME, Memory
 from .merging import merge
-from .nonlinear import product, select, switch, unary
+from .nonlinear import select, switch, unary
+from .products import product
 from .reduction import reduce_symbols, set_columns, weigh_symbols
 from .rounded import TINY, UNIT, inflated, sum_up
 from .rounding import rounding
@@ -34,8 +35,9 @@ def radius_of(memory: Memory, row: int) -> float:
 
 
 @kernel
-def _load(tape: Tape, memory: Memory, draws: int, merged: int) -> None:
-    """Fill the first slots with the rows of the state and the draws."""
+def _load(tape: Tape, memory: Memory, number: int) -> None:
+    """Fill the first slots with the rows of the state and the draws. A watch follows the rates on the same tube."""
+    draws, merged = tape.stages[number].draws, tape.stages[number].merged
     rows, symbols = memory.counts.rows, memory.options.draw_symbols if draws else 0
     memory.counts.used, memory.counts.local = memory.row_width * memory.row_width, rows + symbols + merged
     memory.counts.kept = rows + symbols
@@ -44,7 +46,9 @@ def _load(tape: Tape, memory: Memory, draws: int, merged: int) -> None:
     for row in range(rows):
         slot = memory.slots[row]
         set_constant(slot, memory.centre[row])
-        memory.extent[row], memory.is_symbol[row], slot.offset = radius_of(memory, row), 0.0, row * memory.row_width
+        if number != kinds.WATCH:
+            memory.extent[row] = radius_of(memory, row)
+        memory.is_symbol[row], slot.offset = 0.0, row * memory.row_width
         slot.width = padded(rows) if memory.extent[row] != 0 else 0
         finish(memory, slot, memory.low[row], memory.high[row])
     clear(local_blame(memory, rows), symbols * memory.blame_width)  # nobody splits a draw
@@ -62,7 +66,7 @@ def run_stage(tape: Tape, memory: Memory, number: int) -> None:
     """Enclose each of a stage's slots on the state, which stays as it is. Slacks wait for the requirement's window."""
     stage = tape.stages[number]
     last = stage.last if memory.counts.step >= memory.options.first else stage.last_needed
-    _load(tape, memory, stage.draws, stage.merged)
+    _load(tape, memory, number)
     for position in range(stage.first, last):
         instruction = tape.instructions[position]
         if instruction.kind == kinds.LINEAR:

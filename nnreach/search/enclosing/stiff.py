@@ -9,6 +9,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ..lanes import absolute_dot, absolute_sum, add_scaled, clear, inlined, kernel, padded, set_scaled
 from .memory import Memory
 from .rounded import TINY, UNIT, inflated, sum_down, sum_up
@@ -130,7 +132,7 @@ def solve_stiff_step(tape: Tape, memory: Memory, h: float, may_be_crude: bool) -
         v[row], r[row] = memory.last_velocity[row], memory.last_room[row] + 1e-6 * radius_of(memory, row) + TINY
     for attempt in range(_ATTEMPTS + STEEP_ATTEMPTS + tape.flowing):
         set_tube(tape, memory, h, True)
-        if not linearise(tape, memory) or is_too_long(tape, memory, h):
+        if not linearise(tape, memory, np.int64(0)) or is_too_long(tape, memory, h):
             break
         _euler_step(tape, memory, h / 2.0**doublings)
         for _ in range(doublings):

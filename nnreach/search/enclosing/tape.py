@@ -168,7 +168,7 @@ class TapeWriter:
         self._sources += sources
         self.slots = max(self.slots, len(sources))
         if kind not in (LINEAR, DENSE):
-            self._new_symbols += size
+            self._new_symbols += size * (2 if kind in (UNARY, PRODUCT) else 1)  # a gap, and perhaps a ripple
         self.nodes.append(node)
         return self._new_slots(size)
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..arrays import LANES
 from ..lanes import Pointer, absolute_dot, at, clear, dot, inlined, kernel
-from .memory import Memory
+from .memory import TIME_BLAME, Memory
+from .products import CURED
 from .rounded import TINY, UNIT, inflated, sum_down, sum_error, sum_up
 from .slots import add_local_blame, form_at, row_of
 from .stages import are_defined, radius_of, run_stage
@@ -28,11 +29,17 @@ def matrix_row(memory: Memory, matrix: Pointer, row: int) -> Pointer:
 
 
 @kernel
-def linearise(tape: Tape, memory: Memory) -> bool:
-    """Find c, A and e such that f is within e of c + A d on all of the state. False where f may be undefined."""
+def linearise(tape: Tape, memory: Memory, ripples: int) -> bool:
+    """Find c, A and e such that f is within e of c + A d on all of the state. False where f may be undefined.
+
+    With ``ripples``, it may be off by a further ``ripple``, which adds up to nothing over the step.
+    """
     stage, rows = tape.stages[RATES], memory.counts.rows
     memory.counts.jumps = memory.counts.steep = 0
+    clear(memory.is_ripple, memory.most_local)
+    memory.counts.ripples = ripples
     run_stage(tape, memory, np.int64(RATES))
+    memory.counts.ripples = 0
     if not are_defined(tape, memory, stage, np.int64(0), stage.carried):
         return False
     for row in range(tape.flowing):
@@ -43,7 +50,11 @@ def linearise(tape: Tape, memory: Memory) -> bool:
         for column in range(min(rows, slot.width)):
             slopes[column] = form_at(memory, slot)[column]
         memory.rate[row] = slot.centre
-        memory.gap[row] = sum_up(add_local_blame(memory, slot, blame), slot.error)
+        whole = sum_up(add_local_blame(memory, slot, blame), slot.error)
+        ripple = absolute_dot(form_at(memory, slot), memory.is_ripple, slot.width)
+        memory.ripple[row] = inflated(ripple, slot.width)
+        memory.gap[row] = sum_up(whole, -ripple * (1 - (slot.width + 4) * UNIT))
+        blame[memory.factors + TIME_BLAME] = max(blame[memory.factors + TIME_BLAME] - CURED * ripple, 0.0)
         memory.rate_low[row], memory.rate_high[row] = slot.low, slot.high
     return True
 
@@ -97,27 +108,39 @@ def set_tube(tape: Tape, memory: Memory, h: float, widen: bool) -> None:
 
 @kernel
 def find_tube(tape: Tape, memory: Memory, h: float) -> bool:
-    """Leave the state as a tube on which h |f - v| < r, so that it holds every solution throughout the step."""
+    """Leave the state as a tube in which no solution can use up the room r, so that it holds them all.
+
+    A solution's distance from the sweep is the integral of f - v. What the sweep itself adds to that cancels over
+    the step, as a ripple does. Their integrals reach a quarter of their size times h at the most.
+    """
     c, e, v, r = memory.rate, memory.gap, memory.velocity, memory.room
     radius, tube_radius, needed = memory.radius, memory.tube_radius, memory.needed_room
     for row in range(memory.counts.rows):
         tube_radius[row] = radius[row] = radius_of(memory, row)
     for row in range(tape.flowing):
-        tube_radius[row] += h / 2 * abs(v[row])
-        turn = abs(dot(matrix_row(memory, memory.slopes, row), v, memory.row_width))
-        needed[row] = h * (1.6 * e[row] + 0.6 * h * turn + 1e-9 * abs(v[row])) + TINY
+        needed[row] = h / 2 * dot(matrix_row(memory, memory.slopes, row), v, memory.row_width)
+    for row in range(tape.flowing):
+        v[row] += needed[row]  # now that of the step's middle
+        needed[row] = h * (1.6 * e[row] + 0.4 * memory.ripple[row] + 0.5 * abs(needed[row]) + 1e-9 * abs(v[row])) + TINY
     for _ in range(3):  # a guess of r, on which nothing rests
         for row in range(tape.flowing):
             r[row] = needed[row] + 1.05 * h * pull(memory, row, tube_radius)
         for row in range(tape.flowing):
-            tube_radius[row] = radius[row] + h / 2 * abs(v[row]) + r[row]
+            tube_radius[row] = radius[row] + r[row]
     for attempt in range(_ATTEMPTS + STEEP_ATTEMPTS + tape.flowing):
         set_tube(tape, memory, h, True)
-        if not linearise(tape, memory) or is_too_long(tape, memory, h):
+        if not linearise(tape, memory, np.int64(1)) or is_too_long(tape, memory, h):
             break
         inside, far = True, False
+        for row in range(tape.flowing):  # all of d but the sweep
+            tube_radius[row] = inflated(
+                radius[row] + r[row] + abs(sum_error(memory.saved_centre[row], h / 2 * v[row])), 2
+            )
         for row in range(tape.flowing):
-            stray = abs(c[row] - v[row]) + pull(memory, row, memory.extent) + e[row]  # bounds |f - v|
+            slopes = matrix_row(memory, memory.slopes, row)
+            swept = h / 2 * abs(dot(slopes, v, memory.row_width)) + memory.ripple[row]
+            rounding = (memory.row_width + 8) * UNIT * pull(memory, row, memory.extent)
+            stray = abs(c[row] - v[row]) + pull(memory, row, tube_radius) + e[row] + swept / 4 + rounding
             needed[row] = inflated(h * (stray + 2 * UNIT * abs(v[row])), memory.row_width) * (1 + 1e-6)
             inside, far = inside and needed[row] < r[row], far or needed[row] > 100 * r[row]
         if inside:

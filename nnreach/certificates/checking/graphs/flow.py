@@ -22,6 +22,7 @@ _MOST_GAIN = 5  # up to this, the terms beyond the order fall by half or more
 class Guess(NamedTuple):
     """The rates near ``point`` are about ``rates`` plus ``slopes`` times the distance from it, give or take ``gap``.
 
+    In a tube they may be off by a further ``ripple``, which adds up to nothing over the step.
     There a rate may be one that ``jumps``, or be infinitely ``steep``.
     """
 
@@ -29,6 +30,7 @@ class Guess(NamedTuple):
     rates: Array
     slopes: Array
     gap: Array
+    ripple: Array
     jumps: Array
     steep: Array
 
@@ -75,21 +77,23 @@ def with_held(values: Array, rows: int) -> Array:
     return wider
 
 
-def linearised(rates: Graph, state: State) -> tuple[Form, Guess]:
-    arithmetic, form, _, _ = rates.evaluate(state, [], {})
-    guess = Guess(state.centre, form.centre, *arithmetic.split(form), arithmetic.jumps, arithmetic.steep)
+def linearised(rates: Graph, state: State, is_tube: bool = False) -> tuple[Form, Guess]:
+    arithmetic, form, _, _ = rates.evaluate(state, [], {}, is_tube=is_tube)
+    slopes, gap = arithmetic.split(form)
+    ripple, gap = arithmetic.ripple_and_rest(form) if arithmetic.ripples else (np.zeros_like(gap), gap)
+    guess = Guess(state.centre, form.centre, slopes, gap, ripple, arithmetic.jumps, arithmetic.steep)
     return arithmetic.tight(form), guess
 
 
-def _sweep(guess: Guess, state: State, step: float) -> tuple[Array, Array]:
+def _sweep(guess: Guess, state: State, step: float, is_plain: bool) -> tuple[Array, Array]:
     """A velocity, and a room that should do. Any would be sound."""
     velocity, gains = guess.velocity(state), 1.1 * step * np.abs(guess.slopes)
     move, n = with_held(step * velocity, state.centre.shape[1]), velocity.shape[1]
-    room = least = (
-        times(gains, state.extent + np.abs(move) / 2)
-        + step * (1.65 * guess.gap + 0.6 * np.abs(times(guess.slopes, move)) + 1e-9 * np.abs(velocity))
-        + 1e-120
-    )
+    turn, reach, bent = times(guess.slopes, move), state.extent + np.abs(move) / 2, 0.6
+    if not is_plain:
+        velocity, reach, bent = velocity + turn / 2, state.extent, 0.3
+    rest = 1.65 * (guess.gap + guess.ripple / 4) + bent * np.abs(turn) + 1e-9 * np.abs(velocity)
+    room = least = times(gains, reach) + step * rest + 1e-120
     for _ in range(3):
         room = least + times(gains[:, :, :n], room)
     return velocity, room
@@ -114,16 +118,30 @@ def later_limits(state: State, rates: Form, step: float) -> tuple[Array, Array]:
     return low + falls - room, high + rises + room
 
 
+def _mean_stray(linear: Guess, tube: State, velocity: Array) -> Array:
+    """A bound on the integral of the rates less the ``velocity``, from the step's start to any time, over the step.
+
+    What the sweep adds to the rates cancels over the step, as a ripple does, so that a quarter of those counts.
+    """
+    sweep, radius = np.abs(times(linear.slopes, tube.generators[:, :, -1])), tube.radius(linear.slopes)
+    rounding = slop(times(np.abs(linear.slopes), tube.extent), tube.centre.shape[1])
+    return up(
+        np.abs(linear.rates - velocity) + (radius + 2 * rounding - 3 / 4 * sweep) + linear.gap + linear.ripple / 4
+    )
+
+
 def find_tube(rates: Graph, state: State, step: float, guess: Guess, wanted: Array) -> Tube:
     """Sweep the state along a velocity, with some room. If no rate in it can use that up, no solution leaves it."""
-    velocity, room = _sweep(guess, state, step)
+    velocity, room = _sweep(guess, state, step, rates.is_plain)
     for attempt in range(ATTEMPTS):
-        form, linear = linearised(rates, tube := swept(state, step * velocity, room))
+        form, linear = linearised(rates, tube := swept(state, step * velocity, room), is_tube=True)
         stray = up(step * np.maximum(form.high - velocity, velocity - form.low))
+        if not rates.is_plain:
+            stray = np.fmin(stray, up(step * _mean_stray(linear, tube, velocity)))
         inside, hopeful = (stray < room).all(axis=1, keepdims=True), wanted & form.defined
         if (inside[:, 0] | ~hopeful).all():
             break
-        other = (velocity, np.maximum(room, 1.3 * stray)) if attempt else _sweep(linear, state, step)
+        other = (velocity, np.maximum(room, 1.3 * stray)) if attempt else _sweep(linear, state, step, rates.is_plain)
         velocity, room = np.where(inside, [velocity, room], other)
     return Tube(tube, form, linear, room, hopeful & inside[:, 0] & (form.size < HUGE).all(axis=1))
 
@@ -134,11 +152,12 @@ def advance(state: State, tube: Tube, step: float) -> tuple[State, Array, Array]
     The way y since the start x has y' = g + A y ± gap, with g affine in x. So it ends at step S g, with the series
     S = I + step A / 2! + ..., but for an error that the same series in |A| bounds.
     """
-    point, rates, slopes, gap, *_ = tube.linear
+    point, rates, slopes, gap, ripple, *_ = tube.linear
     rows, n = state.centre.shape[1], tube.room.shape[1]
     start, scaled, reach = tube.linear.velocity(state), step * slopes[:, :, :n], state.extent
     terms = np.abs(rates) + times(np.abs(slopes), np.abs(state.centre - point) + reach)
-    gap = up(step * (gap + slop(terms, rows)))
+    rippled = step / 4 * ripple  # its integral is 0 at the step's end, but A acts on it meanwhile
+    gap = up(step * (gap + times(np.abs(slopes[:, :, :n]), rippled) + slop(terms, rows)), n)
     rise = up(step * (np.abs(start) + state.radius(slopes)))  # of step g
     gains, identity = np.abs(scaled), np.eye(n)
     pair, sums = np.array([scaled, gains]), identity
@@ -153,7 +172,7 @@ def advance(state: State, tube: Tube, step: float) -> tuple[State, Array, Array]
     valid = tube.valid & (up(times(gains, tube.room), n) <= _MOST_GAIN * tube.room).all(axis=1)
     error = up(times(majorant, gap + slop(step * terms, 2 * count)) + tail, count)
     higher = np.maximum(majorant - identity - 3 / 8 * gains, 0)  # t - t² is at most a quarter
-    bend = up(times(higher, rise) + 3 * error, count)
+    bend = up(times(higher, rise) + 3 * error + rippled, count)
     transition = np.eye(rows) + with_held(step * series @ slopes, rows)
     centre = state.centre + with_held(step * times(series, start), rows)
     box = up(times(np.abs(transition), state.box) + with_held(error, rows) + slop(np.abs(centre) + reach, rows), rows)

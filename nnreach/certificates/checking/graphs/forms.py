@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .elementary import FUNCTIONS, Array, Function
-from .lines import band
+from .lines import Parabola, band_and_samples, parabola
+from .products import product_of_distances, square_of_distance
 from .states import HUGE, TINY, State, absolute_sums, is_coarse, slop, times, up
 
 FEW = 16  # entries; a value with more is a layer
@@ -106,10 +107,12 @@ class Arithmetic:
     """The operations on forms over one state. Each new symbol has one value in all of them.
 
     Version 2 takes only ``plain`` products and merges, so that its proofs stay as they were.
+    The last symbol of a tube is the time, and some of the new symbols there are ``ripples``.
     """
 
-    def __init__(self, state: State, plain: bool = True) -> None:
+    def __init__(self, state: State, plain: bool = True, is_tube: bool = False) -> None:
         self.state, self.is_plain, self.everywhere = state, plain, np.ones(len(state.centre), bool)
+        self.is_tube, self.ripples = is_tube and not plain, list[int]()
         self.rows = self.width = state.centre.shape[1]
         self.jumps = self.steep = ~self.everywhere  # the cells on which a jump is open, and a root is near 0
 
@@ -201,7 +204,7 @@ class Arithmetic:
 
     def function(self, x: Form, f: Function, parameter: float) -> Gapped:
         x = self.tight(x)
-        slope, below, above, least, most = band(f, parameter, x.low, x.high)
+        (slope, below, above, least, most), samples = band_and_samples(f, parameter, x.low, x.high)
         if f is FUNCTIONS["sqrt"] or f is FUNCTIONS["power"]:
             self.steep = self.steep | (16 * x.low < x.high).any(axis=1)
         if f is FUNCTIONS["square"]:  # exact where it can be, so that 1 - sin² has a root
@@ -209,41 +212,53 @@ class Arithmetic:
             most = np.where(is_coarse(far), np.minimum(most, far * far), most)
         offset = below / 2 + above / 2
         gap = up(np.maximum(above - offset, offset - below))
-        y, _ = self.line(x, slope, offset, gap, least, most)
+        ripple = np.zeros_like(gap)
+        if self.is_tube and samples is not None:
+            found = self._by_parabola(x, parabola(f, samples, gap.shape))
+            slope, offset, gap, ripple = np.where(found[2] < gap, found, [slope, offset, gap, ripple])
+        y = self._with_ripple(self.line(x, slope, offset, gap + ripple, least, most)[0], ripple)
         small = gap * (gap <= _NEGLIGIBLE * (most - least) + 1e-11 * y.size)
         return y._replace(error=up(y.error + small), defined=x.defined & (gap < HUGE).all(axis=1)), gap - small
+
+    def _by_parabola(self, x: Form, curve: Parabola) -> list[Array]:
+        """The slope, offset, gap and ripple of a function on a tube."""
+        slopes, rest = self.split(x)
+        rest = up(rest + np.abs(x.centre - curve.middle))
+        square = square_of_distance(self.state, slopes, rest)
+        gain, shift = np.abs(curve.bend), curve.bend * square.middle
+        gap = up(gain * square.gap + curve.room + slop(np.abs(curve.offset) + np.abs(shift)))
+        return [curve.slope, curve.offset + shift, gap, up(gain * square.ripple) * (square.ripple != 0)]
 
     def product(self, x: Form, y: Form) -> Gapped:
         both, count = self.tight(joined([x, y])), x.centre.shape[1]
         x, y = both.part(slice(count)), both.part(slice(count, None))
         reach, ends = np.maximum(both.high - both.centre, both.centre - both.low), np.array([both.low, both.high])
-        gap, middle = up(reach[:, :count] * reach[:, count:]), np.zeros(1)
+        gap = up(reach[:, :count] * reach[:, count:])
+        middle = ripple = np.zeros_like(gap)
         if not self.is_plain:
-            below, above = (np.fmin(gap, end) for end in self._product_of_distances(both))
-            gap, middle = up(above / 2 + below / 2), above / 2 - below / 2
-        size = 2 * x.size * y.size + gap + np.abs(middle)
+            rest = product_of_distances(self.state, *self.split(both), self.is_tube)
+            middle, gap, ripple = np.where(rest.gap < gap, rest, [middle, gap, ripple])
+        size = 2 * x.size * y.size + gap + np.abs(middle) + ripple
         error = up(np.abs(y.centre) * x.error + np.abs(x.centre) * y.error + slop(size))
         left, right = ends[:, None, :, :count], ends[:, :, count:]
         corners, exact = left * right, (is_coarse(left) & is_coarse(right)) | (left == 0) | (right == 0)
         room = slop(np.abs(corners)) * ~exact
         low, high = (corners - room).min(axis=(0, 1)), (corners + room).max(axis=(0, 1))
         terms = y.centre * x.terms + x.centre * y.terms
-        return Form(terms, x.centre * y.centre + middle, error, low, high, size, both.defined), gap
+        return self._with_ripple(
+            Form(terms, x.centre * y.centre + middle, error, low, high, size, both.defined), ripple
+        ), gap
 
-    def _product_of_distances(self, both: Form) -> tuple[Array, Array]:
-        """How far the product of two values' distances from their centres can be below 0, and above.
+    def _with_ripple(self, x: Form, ripple: Array) -> Form:
+        first, x = self.width, self.named(x, ripple)
+        self.ripples += range(first, self.width)
+        return x
 
-        In units of their radii it is ((x + y)² - (x - y)²) / 4, and symbols that both have cancel in one of those.
-        """
-        (slopes, rest), count = self.split(both), both.centre.shape[1] // 2
-        shares = slopes @ self.state.generators
-        terms = self.rows + shares.shape[2]
-        radii = up(absolute_sums(shares) + times(np.abs(slopes), self.state.loose) + rest, terms)
-        shares /= radii[:, :, None]
-        x, y, whole = shares[:, :count], shares[:, count:], radii[:, :count] * radii[:, count:]
-        unshared = 2 - absolute_sums(x) - absolute_sums(y) + slop(np.array(8.0), terms)
-        below, above = (up(whole * np.square(absolute_sums(pair) + unshared) / 4) for pair in (x - y, x + y))
-        return below, above
+    def ripple_and_rest(self, x: Form) -> tuple[Array, Array]:
+        """The rest that `split` gives, in two parts."""
+        sizes = np.abs(x.padded(self.width))
+        ripple, sizes[self.ripples] = up(sizes[self.ripples].sum(axis=0), self.width), 0
+        return ripple, up(sizes[self.rows :].sum(axis=0) + x.error, self.width)
 
     def comparison(self, x: Form, assumed: Array) -> tuple[Form, Array]:
         """1 where x >= 0, else 0; ``assumed`` is 1 or -1 in a case. Also the cells that contradict their case."""

@@ -75,7 +75,7 @@ class Graph:
 
     def __init__(self, data: Any, sizes: list[int], context: Context, base: Graph | None = None) -> None:
         fields(data, "a graph", "nodes outputs slacks", "merge")
-        self.inputs, self._is_plain = len(sizes), context.plain_steps
+        self.inputs, self.is_plain = len(sizes), context.plain_steps
         self.sizes: list[int] = list(base.sizes if base else sizes)
         self.nodes: list[Node] = list(base.nodes if base else [])
         count = len(self.nodes) + len(items(data["nodes"], "nodes"))
@@ -182,14 +182,19 @@ class Graph:
         return Operation(name, [operands], parameter, results)
 
     def evaluate(
-        self, state: State, draws: list[tuple[Set, Array, Array]], cases: Cases, unmerged: int = 0
+        self,
+        state: State,
+        draws: list[tuple[Set, Array, Array]],
+        cases: Cases,
+        unmerged: int = 0,
+        is_tube: bool = False,
     ) -> Evaluation:
         """``draws`` has each set with a box of its values. A graph without outputs or slacks gives the state there.
 
         A value that is merged may have so many ``unmerged`` symbols, with its own.
         """
         arithmetic, contradicted, uses = (
-            Arithmetic(state, self._is_plain),
+            Arithmetic(state, self.is_plain, is_tube),
             np.zeros(len(state.centre), bool),
             dict(self._uses),
         )

@@ -195,6 +195,7 @@ class Grower:
         below, above = sorted(halves, key=lambda half: half.ends[0].tolist())
         axis = int(np.argmax(below.ends[1] != above.ends[1]))
         if below.slab is None or below.slab.axis != axis:
+            branch.cell = replace(branch.cell, slab=below.slab, lessons=below.lessons)  # a trial may have ended
             return self._split(branch, axis, float(below.upper[axis]))
         slopes = np.zeros(len(self._box[0]))
         slopes[self._axes] = below.slab.slopes
@@ -240,15 +241,17 @@ class Grower:
     def _level(leaves: list[_Branch]) -> None:
         """The checker takes leaves of one effort together, so a rare effort is raised to a common one.
 
-        Leaves that have a fineness for each period share the largest with their neighbours in the tree.
+        Leaves that have a fineness for each period share the largest effort with their neighbours in the tree.
         """
-        paced = [leaf for leaf in leaves if not isinstance(leaf.node["fineness"], int)]
+        paced = [leaf.node for leaf in leaves if not isinstance(leaf.node["fineness"], int)]
         for first in range(0, len(paced), _NEIGHBOURS):
-            schedule = np.max([leaf.node["fineness"] for leaf in paced[first : first + _NEIGHBOURS]], axis=0)
-            for leaf in paced[first : first + _NEIGHBOURS]:
-                leaf.node["fineness"] = tuple(np.minimum(schedule, MOST_FINENESS).tolist())
+            group = paced[first : first + _NEIGHBOURS]
+            schedule = np.max([node["fineness"] for node in group], axis=0).clip(max=MOST_FINENESS)
+            shared = {"fineness": tuple(schedule.tolist()), "symbols": max(node["symbols"] for node in group)}
+            for node in group:
+                node.update(shared)
+        plain = [leaf for leaf in leaves if isinstance(leaf.node["fineness"], int)]
         for key in ("fineness", "symbols"):
-            plain = [leaf for leaf in leaves if isinstance(leaf.node[key], int)]
             values, counts = np.unique([leaf.node[key] for leaf in plain], return_counts=True)
             common = np.append(values[counts > _FEW], values[-1:])
             for leaf in plain:
