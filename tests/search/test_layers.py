@@ -83,7 +83,7 @@ def test_a_loop_through_hidden_layers(seed):
                     values = [mp.fdot(row, values) + offset for row, offset in zip(weights, bias, strict=True)]
                     values = list(map(PRECISE[name], values)) if name else values
                 state = [value + mp.fdot(row, values) for value, row in zip(state, B, strict=True)]
-            assert_holds(job, cell, point[radius > 0] if job.factors < n else point, state, 2)
+            assert_holds(job, cell, point[start.lower < start.upper], state, 2)
 
 
 def test_a_hidden_neuron_that_overflows_proves_nothing_even_if_it_is_off():

@@ -73,7 +73,7 @@ def test_the_checker_refuses_a_limit_that_a_run_passes(tmp_path_factory, seed):
     values = np.array([run(np.where(corner, start.upper, start.lower)) for corner in np.ndindex(2, 2)]) @ direction
     peak, R = values[:, 64:].max(), reach.stacked(plant, None, start, 2)
     limit = float(peak + 0.05)
-    result = goal.stays(R, nr.Halfspaces([direction], [limit]), steps=(1, 2), between_samples=True, workers=1)
+    result = goal.stays(R, nr.Polytope([direction], [limit]), steps=(1, 2), between_samples=True, workers=1)
     certificate = result.certificate()
     assert nr.check_certificate(certificate) and repr(limit) in certificate.data.decode()
     document = json.loads(certificate.data.decode().replace(repr(limit), repr(float(peak - 1e-10))))

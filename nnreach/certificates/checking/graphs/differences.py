@@ -140,6 +140,8 @@ class DifferenceLoop:
 class _Differences:
     """Stands in for a graph. Beside each value's difference, a truth value has its *level*: the value itself."""
 
+    is_plain = True  # its slopes may change within a step, so it has no ripples
+
     def __init__(self, graph: Graph, ranges: Ranges, exact: list[Exact] | None) -> None:
         self.size, self._graph, self._ranges = graph.size, graph, ranges
         self._exact = exact or [[None] * size for size in graph.sizes]
@@ -158,7 +160,7 @@ class _Differences:
             if operation in ("relu", "elu", "comparison", "switch"):
                 self.has_kink |= bool(((low < 0) & (high > 0)).any())
 
-    def evaluate(self, state: State, draws: Any, cases: Any) -> Evaluation:
+    def evaluate(self, state: State, draws: Any, cases: Any, is_tube: bool = False) -> Evaluation:
         arithmetic, levels = Arithmetic(state), dict[int, Form]()
 
         def level(index: int) -> Form:
