@@ -103,7 +103,10 @@ def guarded(graph: Graph) -> Iterator[tuple[Node, Node]]:
     """Each node of the graph with a definition of it, and before those that are guarded the nodes that limit them."""
     edges = {node for node in graph.nodes if node.size == 1 and _has_edge(node.operation)}
     edges = {node for node in edges if node.operands[0] in graph.inputs.values() or node.operands[0].operands}
-    known = _known_where_needed(graph, edges) if any(node.operation is SELECT for node in graph.nodes) else {}
+    if not edges or not any(node.operation is SELECT for node in graph.nodes):
+        yield from zip(graph.nodes, graph.nodes, strict=True)
+        return
+    known = _known_where_needed(graph, edges)
     for node in graph.nodes:
         definition, facts = node, known.get(node, ()) if node in edges else ()
         limits = {limit for fact in facts if (limit := _limit(node.operands[0], fact, graph))}

@@ -115,7 +115,10 @@ def inputs_at(loop: Loop, states: Array, run: Runs) -> Array:
     """The plant's inputs in one run, whose whole ``states`` are known; one step a row."""
     given = {name: drawn[: len(states), :, 0].T for name, drawn in run.draws.items()}
     given |= {"state": states.T, "parameters": np.repeat(run.parameters, len(states), axis=1)}
-    return evaluate(Graph(loop.step.inputs, {"inputs": loop.step.outputs["inputs"]}), given)["inputs"].T
+    graph = loop.step
+    if any(node.operation is FLOW for node in graph.nodes):  # which need not be integrated again
+        graph = Graph(graph.inputs, {"inputs": graph.outputs["inputs"]})
+    return evaluate(graph, given)["inputs"].T
 
 
 def simulate(loop: Loop, starts: Array, steps: int, random: np.random.Generator, signal: str = "state") -> Array:

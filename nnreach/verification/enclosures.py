@@ -132,12 +132,16 @@ def searched(
             resisting = [*cells, *(failure.cell for failure in collector.failures)]
             if collector.violation or not resisting or resources.seconds_left() <= 0:
                 return cells
-            # At this rate the next round ends the proof. But the first simulation is cheap, and finds the most.
-            is_nearly_done = runs > _FIRST_RUNS and _share_of(cells) < _GROWTH * (left - _share_of(cells))
-            if reuse is not None and collector.cover and not (collector.failures or collector.replays):
+            # Simulation waits where the next round should end the proof. The first finds the most, so it waits least.
+            growth, is_smooth = 1 if runs == _FIRST_RUNS else _GROWTH, not (collector.failures or collector.replays)
+            is_nearly_done = _share_of(cells) < growth * (left - _share_of(cells))
+            if reuse is not None and collector.cover and is_smooth:
                 job, reuse = job.varied(shortcut=reuse(member, collector.cover, collector.work, resources)), None
                 is_nearly_done = is_nearly_done or job.shortcut is not None
-            if collector.failures or (credit > 0 and (collector.replays or not is_nearly_done)):
+            if is_nearly_done and is_smooth:
+                work *= growth
+                continue
+            if credit > 0 or collector.failures:
                 began, seconds = clock.now(), max(credit, _LEAST_SECONDS) if collector.failures else credit
                 sampled = [*resisting, *member.job.roots * (1 + len(resisting) // 2)]
                 with one_thread():
