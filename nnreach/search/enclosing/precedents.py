@@ -49,7 +49,7 @@ class Precedents:
         self._changes += 1
         less = int(self._changes % _THRIFTY == 0)
         if first.symbols > cell.symbols:
-            return [replace(first, symbols=max(first.symbols, proved.symbols >> less))]
+            return [replace(part, symbols=max(part.symbols, proved.symbols >> less)) for part in following]
         least = proved.fineness - less if first.fineness > cell.fineness else min(proved.fineness - less, cell.fineness)
         return [part.with_fineness(least) if part.fineness < least else part for part in following]
 

@@ -237,6 +237,9 @@ class Arithmetic:
         middle = ripple = np.zeros_like(gap)
         if not self.is_plain:
             rest = product_of_distances(self.state, *self.split(both), self.is_tube)
+            whole = up(rest.gap + rest.ripple + np.abs(rest.middle) * 2.0**-50)
+            below, above = np.fmin(gap, [whole - rest.middle, whole + rest.middle])
+            middle, gap = above / 2 - below / 2, up(above / 2 + below / 2)
             middle, gap, ripple = np.where(rest.gap < gap, rest, [middle, gap, ripple])
         size = 2 * x.size * y.size + gap + np.abs(middle) + ripple
         error = up(np.abs(y.centre) * x.error + np.abs(x.centre) * y.error + slop(size))
