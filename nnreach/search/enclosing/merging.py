@@ -8,11 +8,12 @@ from __future__ import annotations
 from typing import Any
 
 from ..arrays import LANES
-from ..lanes import absolute_dot, add_scaled, clear, inlined, kernel, load, padded, set_scaled, store
+from ..lanes import absolute_dot, clear, inlined, kernel, load, padded, set_scaled, store
+from ..vectors import where
 from . import slots
 from .memory import REDUCTION_BLAME, Memory
-from .rounded import TINY, inflated
-from .slots import begin, finish, form_at, has_fault, inherit, local_blame
+from .rounded import TINY
+from .slots import begin, finish, form_at, has_fault, inherit
 from .tape import Tape
 
 _REGAINED = 1 / 2  # of its obliqueness, about, when a symbol is kept apart
@@ -70,20 +71,20 @@ def merge(tape: Tape, memory: Memory, instruction: Any) -> None:
         if few or has_fault(source) or source.size == 0:
             slots.copy_slot(target, source)
             continue
-        begin(memory, target, source.width if keeps_any else min(source.width, padded(rows)))
+        begin(memory, target, source.width)
         inherit(target, source)
-        target.centre, target.error, gap, form = source.centre, source.error, abs(source.gap), form_at(memory, source)
+        target.gap, target.symbol, form = source.gap, source.symbol, form_at(memory, target)
+        for start in range(0, source.width, LANES):  # first it is the part that is merged
+            is_merged = where(load(memory.obliqueness, start) < 0, 0.0, load(memory.is_symbol, start))
+            store(form, start, is_merged * load(form_at(memory, source), start))
         clear(blame, memory.blame_width)
-        if gap != 0:
-            set_scaled(blame, gap, local_blame(memory, source.symbol), memory.blame_width)
-        for column in range(source.width):
-            if column < rows or memory.obliqueness[column] < 0:
-                form_at(memory, target)[column] = form[column]
-            elif form[column] != 0:
-                add_scaled(blame, abs(form[column]), local_blame(memory, column), memory.blame_width)
-                gap += abs(form[column])
+        gap = slots.add_local_blame(memory, target, blame)
+        for start in range(0, source.width, LANES):
+            store(form, start, load(form_at(memory, source), start) - load(form, start))
+        target.centre, target.error, target.gap = source.centre, source.error, 0.0
+        target.width = source.width if keeps_any else min(source.width, padded(rows))
         set_scaled(blame, (1 - lost) / (gap + TINY), blame, memory.blame_width)
         blame[memory.factors + REDUCTION_BLAME] += lost
-        slots.add_gap(memory, target, inflated(gap, source.width))
+        slots.add_gap(memory, target, gap)
         finish(memory, target, source.low, source.high)
     memory.counts.local = local

@@ -199,10 +199,13 @@ def add_local_blame(memory: Memory, slot: Any, total: Pointer) -> float:
     form, weights = form_at(memory, slot), abs(slot.gap)
     if slot.gap != 0:
         add_scaled(total, abs(slot.gap), local_blame(memory, slot.symbol), memory.blame_width)
-    for column in range(memory.counts.rows, slot.width):
-        if form[column] != 0:
-            add_scaled(total, abs(form[column]), local_blame(memory, column), memory.blame_width)
-            weights += abs(form[column])
+    for start in range(0, memory.blame_width, LANES):
+        blame = lanes.load(total, start)
+        for column in range(memory.counts.rows, slot.width):
+            if form[column] != 0:
+                blame = blame + abs(form[column]) * lanes.load(local_blame(memory, column), start)
+        lanes.store(total, start, blame)
+    weights += absolute_dot(form, memory.is_symbol, slot.width)
     return inflated(weights, slot.width)
 
 
