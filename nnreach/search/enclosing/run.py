@@ -148,13 +148,14 @@ def run_cell(tape: Tape, memory: Memory) -> Status:
         return Status.UNDEFINED
     status = Status.FINISHED
     is_hasty = memory.options.manner == Manner.HASTY.value or memory.options.manner == Manner.EAGER.value
+    hasty_until = math.inf if memory.options.recorded else _NEARLY_THROUGH * memory.options.last
     must_arrive = memory.zones > 0 and is_proving(memory)
     for step in range(memory.options.last + 1):
         memory.counts.step, memory.steps_taken[step] = step, 0
         _record(memory)
         if must_arrive and step >= memory.options.earliest and has_arrived(memory):
             return Status.FINISHED
-        hopeless = is_hasty and step < _NEARLY_THROUGH * memory.options.last and _has_blown_up(memory)
+        hopeless = is_hasty and step < hasty_until and _has_blown_up(memory)
         if hopeless:
             clear(memory.blame, memory.blame_width)
         status = Status.BLOWN_UP if hopeless else _sample(tape, memory)
